@@ -1,0 +1,1 @@
+"""RESTCONF, metrics and health over HTTP."""

@@ -1,0 +1,1 @@
+"""Capture files to the events that a live session would have given."""

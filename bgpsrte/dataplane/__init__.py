@@ -1,0 +1,1 @@
+"""Linux, and a dry run, behind one interface."""

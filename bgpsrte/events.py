@@ -1,0 +1,69 @@
+"""What BGP sessions tell the engine. ExaBGP and capture files both yield these."""
+
+from collections.abc import Sequence
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from bgpsrte.wire.family import Family, IPAddress
+from bgpsrte.wire.update import Negotiated
+
+
+class GracefulRestart(NamedTuple):
+    """The peer's capability (RFC 4724), on a session where we sent ours too."""
+
+    restart_time: int
+    families: frozenset[Family]
+    forwarding_kept: frozenset[Family]
+
+
+class Session(NamedTuple):
+    peer: IPAddress
+    peer_as: int
+    peer_id: IPv4Address
+    local_as: int
+    local_id: IPv4Address
+    """0.0.0.0 when a capture does not show it."""
+    negotiated: Negotiated
+    graceful_restart: GracefulRestart | None = None
+    route_refresh: bool = False
+
+
+class Neighbor(NamedTuple):
+    peer: IPAddress
+    peer_as: int | None
+    local_as: int | None
+    local_id: IPv4Address | None
+
+
+class Neighbors(NamedTuple):
+    """Every configured neighbour, at start and after a reload. Any other is forgotten."""
+
+    neighbors: tuple[Neighbor, ...]
+
+
+class SessionUp(NamedTuple):
+    session: Session
+
+
+class SessionDown(NamedTuple):
+    peer: IPAddress
+    reason: str
+    notified: bool = False
+    """A NOTIFICATION was sent or received, which rules out graceful restart."""
+
+
+class Updates(NamedTuple):
+    peer: IPAddress
+    bodies: Sequence[bytes]
+    """UPDATE messages in order, each without its 19-octet header."""
+
+
+class RefreshMarker(NamedTuple):
+    """Beginning or end of an enhanced route refresh (RFC 7313)."""
+
+    peer: IPAddress
+    family: Family
+    begins: bool
+
+
+Event = Neighbors | SessionUp | SessionDown | Updates | RefreshMarker

@@ -1,0 +1,138 @@
+"""What the engine and a data plane say to each other. Neither imports the other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from ipaddress import IPv6Address
+from typing import NamedTuple, Protocol
+
+from bgpsrte.wire.family import Afi, IPAddress
+from bgpsrte.wire.prefix import Prefix
+from bgpsrte.wire.sr_policy import Plane, Sid
+
+MAIN_TABLE = 254
+MOST_LABELS = 30
+MOST_SIDS = 127
+"""The deepest stacks that Linux takes."""
+
+
+class PolicyKey(NamedTuple):
+    color: int
+    endpoint: IPAddress
+
+    def __str__(self) -> str:
+        return f"color {self.color} endpoint {self.endpoint}"
+
+
+class Hop(NamedTuple):
+    """One way out of this machine. The fields are None where reachability is only assumed."""
+
+    gateway: IPAddress | None
+    """For an address on a connected network, that address."""
+    interface: str | None = None
+    labels: tuple[int, ...] = ()
+    """What the underlay's route pushes, or what its label entry swaps to; empty for a pop."""
+    metric: int = 0
+
+
+class Leg(NamedTuple):
+    """One weighted branch of a group. It pushes labels, or SIDs, or nothing."""
+
+    weight: int
+    gateway: IPAddress | None
+    interface: str | None
+    labels: tuple[int, ...] = ()
+    """The whole stack, top first; never implicit null."""
+    sids: tuple[IPv6Address, ...] = ()
+    """In the order visited. Linux routes the first one itself, so the gateway only informs."""
+    reduced: bool = False
+    """H.Encaps.Red."""
+
+
+class Group(NamedTuple):
+    """Where a set of routes goes. Without legs it discards."""
+
+    id: int
+    afi: Afi
+    """The family of the routes that point at it."""
+    legs: tuple[Leg, ...]
+    policy: PolicyKey | None = None
+
+
+class Binding(NamedTuple):
+    """A binding SID that carries transit traffic. Without legs it discards."""
+
+    sid: Sid
+    legs: tuple[Leg, ...]
+    policy: PolicyKey
+
+
+class Routes(NamedTuple):
+    """These prefixes now go to this group, or away for None. Saying what already holds is no change."""
+
+    table: int
+    afi: Afi
+    group: int | None
+    prefixes: Sequence[Prefix]
+
+
+@dataclass(slots=True)
+class Changes:
+    """One step of the engine, to be applied in the order of the fields."""
+
+    groups: list[Group] = field(default_factory=list)
+    """New or replaced."""
+    routes: list[Routes] = field(default_factory=list)
+    """No prefix of a table appears twice."""
+    unbound: list[Sid] = field(default_factory=list)
+    bindings: list[Binding] = field(default_factory=list)
+    """New or replaced."""
+    released: list[int] = field(default_factory=list)
+    """Groups that no route points at any more. An id may come back later."""
+
+    def __bool__(self) -> bool:
+        return bool(self.groups or self.routes or self.unbound or self.bindings or self.released)
+
+
+class Faults(NamedTuple):
+    """All that the kernel currently refuses, each with the cause."""
+
+    groups: Mapping[int, str]
+    bindings: Mapping[Sid, str]
+
+
+class Underlay(Protocol):
+    """What this machine can reach without our own entries. Answers come from memory, at once."""
+
+    @property
+    def assumed(self) -> bool:
+        """True where no kernel is asked and everything counts as reachable."""
+
+    def route(self, address: IPAddress) -> tuple[Hop, ...]:
+        """The equal-cost hops toward an address; none if it is unreachable or our own."""
+
+    def label(self, label: int) -> tuple[Hop, ...]:
+        """The hops of the label table's entry; none if there is no entry."""
+
+    def lacks(self, plane: Plane | None) -> str | None:
+        """Why this encapsulation (None: plain IP) cannot be programmed, if it cannot."""
+
+    def binding_obstacle(self, sid: Sid) -> str | None:
+        """Why this binding SID cannot be programmed, if it cannot."""
+
+
+class AssumedUnderlay:
+    """The underlay of a replay or a dry run."""
+
+    assumed = True
+
+    def route(self, address: IPAddress) -> tuple[Hop, ...]:
+        return (Hop(address),)
+
+    def label(self, label: int) -> tuple[Hop, ...]:
+        return (Hop(None, labels=(label,)),)
+
+    def lacks(self, plane: Plane | None) -> str | None:
+        return None
+
+    def binding_obstacle(self, sid: Sid) -> str | None:
+        return None

@@ -1,0 +1,1 @@
+"""Paths per peer, best-path selection and stale paths."""

@@ -1,0 +1,1 @@
+"""Label blocks and SID bindings (RFC 9020)."""

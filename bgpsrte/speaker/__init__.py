@@ -1,0 +1,1 @@
+"""The ExaBGP launcher, and the plugin's side of its process API."""

@@ -1,0 +1,49 @@
+"""The address families that the headend understands."""
+
+from enum import Enum, IntEnum
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+
+IPAddress = IPv4Address | IPv6Address
+IPNetwork = IPv4Network | IPv6Network
+
+
+class Afi(IntEnum):
+    IPV4 = 1
+    IPV6 = 2
+    LINK_STATE = 16388
+
+
+class Safi(IntEnum):
+    UNICAST = 1
+    LABELED = 4
+    LINK_STATE = 71
+    SR_POLICY = 73
+    VPN = 128
+
+
+class Family(Enum):
+    """An (AFI, SAFI) pair. `Family((1, 73))` looks one up."""
+
+    IPV4_UNICAST = (Afi.IPV4, Safi.UNICAST)
+    IPV6_UNICAST = (Afi.IPV6, Safi.UNICAST)
+    IPV4_LABELED = (Afi.IPV4, Safi.LABELED)
+    IPV6_LABELED = (Afi.IPV6, Safi.LABELED)
+    IPV4_VPN = (Afi.IPV4, Safi.VPN)
+    IPV6_VPN = (Afi.IPV6, Safi.VPN)
+    IPV4_SR_POLICY = (Afi.IPV4, Safi.SR_POLICY)
+    IPV6_SR_POLICY = (Afi.IPV6, Safi.SR_POLICY)
+    LINK_STATE = (Afi.LINK_STATE, Safi.LINK_STATE)
+
+    # Enum hashes its name in Python, which is too slow for a key used on every UPDATE.
+    __hash__ = object.__hash__
+
+    def __init__(self, afi: Afi, safi: Safi) -> None:
+        self.afi = afi
+        self.safi = safi
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+def afi_of(address: IPAddress | IPNetwork) -> Afi:
+    return Afi.IPV4 if address.version == 4 else Afi.IPV6

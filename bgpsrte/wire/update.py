@@ -1,0 +1,157 @@
+"""What an UPDATE says, once the error handling of RFC 7606 has been applied to it."""
+
+from collections.abc import Sequence
+from enum import IntEnum, StrEnum
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+from bgpsrte.wire.family import Family, IPAddress
+from bgpsrte.wire.prefix import Prefix
+from bgpsrte.wire.sr_policy import PolicyNlri, SidStructure, SrPolicyTlv
+
+Nlri = Prefix | PolicyNlri
+"""A prefix without labels or RD; an SR Policy key; or a whole BGP-LS NLRI, type and length included."""
+
+NO_ADVERTISE = 0xFFFFFF02
+
+
+class Negotiated(NamedTuple):
+    """All that the layout of a session's UPDATEs depends on."""
+
+    families: frozenset[Family] = frozenset(Family)
+    add_path: frozenset[Family] = frozenset()
+    four_octet_as: bool = True
+    external: bool = False
+
+
+class Color(NamedTuple):
+    value: int
+    color_only: int = 0
+    """The CO bits as sent, 0 to 3."""
+
+
+class AsPathSegmentType(IntEnum):
+    SET = 1
+    SEQUENCE = 2
+    CONFED_SEQUENCE = 3
+    CONFED_SET = 4
+
+
+class AsPathSegment(NamedTuple):
+    type: AsPathSegmentType
+    numbers: tuple[int, ...]
+
+
+class RouteTarget(NamedTuple):
+    """Two- and four-octet AS forms with the same numbers are one target, as operators write them."""
+
+    administrator: int | IPv4Address
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.administrator}:{self.number}"
+
+
+class ServiceSid(NamedTuple):
+    """The first SID of the SRv6 L3 service TLV (RFC 9252 3.1), as sent."""
+
+    sid: IPv6Address
+    behavior: int
+    structure: SidStructure | None = None
+    transposition_length: int = 0
+    transposition_offset: int = 0
+
+
+class PathAttributes(NamedTuple):
+    origin: int = 0
+    as_path: tuple[AsPathSegment, ...] = ()
+    """With AS4_PATH merged in (RFC 6793)."""
+    med: int | None = None
+    local_pref: int | None = None
+    originator_id: IPv4Address | None = None
+    cluster_list: tuple[IPv4Address, ...] = ()
+    communities: tuple[int, ...] = ()
+    colors: tuple[Color, ...] = ()
+    route_targets: tuple[RouteTarget, ...] = ()
+    route_origin: IPAddress | None = None
+    """The first Route Origin community that holds an IP address."""
+    sr_policy: SrPolicyTlv | None = None
+    """Only on SAFI 73, where it is always present."""
+    service: ServiceSid | None = None
+    link_state: bytes | None = None
+    """The BGP-LS attribute's value, undecoded."""
+
+
+class Advertisement(NamedTuple):
+    """Everything about a route but its NLRI. The decoder returns one object for equal bytes."""
+
+    family: Family
+    attributes: PathAttributes
+    next_hop: IPAddress
+    path_id: int = 0
+    rd: bytes | None = None
+    labels: tuple[int, ...] = ()
+    """As sent: with an SRv6 service they may hold transposed bits."""
+    service_sid: IPv6Address | None = None
+    """The service SID after transposition."""
+    ineligible: str | None = None
+    """Why the path takes no part in best-path selection (RFC 9252 7)."""
+
+
+class Withdrawal(NamedTuple):
+    family: Family
+    path_id: int = 0
+    rd: bytes | None = None
+
+
+class Action(IntEnum):
+    """What an error demands, mildest first."""
+
+    IGNORE = 0
+    DISCARD_ATTRIBUTE = 1
+    TREAT_AS_WITHDRAW = 2
+    DISABLE_FAMILY = 3
+    RESET_SESSION = 4
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+class Cause(StrEnum):
+    """The kinds that refusals are counted by."""
+
+    MALFORMED_MESSAGE = "malformed-message"
+    MALFORMED_NLRI = "malformed-nlri"
+    MALFORMED_NEXT_HOP = "malformed-next-hop"
+    MALFORMED_ATTRIBUTE = "malformed-attribute"
+    MISSING_ATTRIBUTE = "missing-attribute"
+    UNEXPECTED_ATTRIBUTE = "unexpected-attribute"
+    MALFORMED_TUNNEL = "malformed-tunnel-encapsulation"
+    MALFORMED_LINK_STATE = "malformed-link-state"
+    FAMILY_NOT_NEGOTIATED = "family-not-negotiated"
+    NO_ROUTE_TARGET = "no-route-target"
+    AS_LOOP = "as-loop"
+    ORIGINATOR_LOOP = "originator-loop"
+    LIMIT = "limit"
+
+
+class Refusal(NamedTuple):
+    action: Action
+    cause: Cause
+    detail: str
+    family: Family | None = None
+    nlri: str = ""
+    """The NLRI concerned, as text and shortened, where they could be read."""
+
+    def __str__(self) -> str:
+        subject = " ".join(str(part) for part in (self.family, self.nlri) if part) or "UPDATE"
+        return f"{subject}: {self.detail}: {self.action}"
+
+
+class Update(NamedTuple):
+    """Withdrawals apply first. NLRI that are treated as withdrawn stand in `withdrawn`."""
+
+    announced: Sequence[tuple[Advertisement, Sequence[Nlri]]] = ()
+    withdrawn: Sequence[tuple[Withdrawal, Sequence[Nlri]]] = ()
+    refusals: Sequence[Refusal] = ()
+    end_of_rib: Family | None = None
