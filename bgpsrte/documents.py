@@ -1,0 +1,152 @@
+"""Reads the files that people write, however they were saved, within limits of size and nesting."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from bgpsrte.errors import Failure
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _limit(variable: str, default: int) -> int:
+    value = os.environ.get(variable, str(default))
+    if not value.isdecimal():
+        raise Failure(f"{variable} must be a whole number, not {value!r}")
+    return int(value)
+
+
+def most_bytes() -> int:
+    return _limit("BGPSRTE_MAX_DOCUMENT_BYTES", 16 * 2**20)
+
+
+def most_nesting() -> int:
+    return _limit("BGPSRTE_MAX_DOCUMENT_NESTING", 64)
+
+
+def read_text(path: Path) -> str:
+    limit = most_bytes()
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise Failure(f"cannot read {path}: {error.strerror}") from error
+    if len(raw) > limit:
+        raise Failure(f"{path}: larger than {limit} bytes; BGPSRTE_MAX_DOCUMENT_BYTES raises the limit")
+    return decode_text(raw, str(path))
+
+
+def decode_text(raw: bytes, source: str) -> str:
+    """UTF-8, -16 or -32 as text with plain newlines. A legacy code page is refused, not guessed."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None:
+        # Every format that we read begins with an ASCII character, which betrays unmarked UTF-16.
+        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0), "utf-8")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise Failure(f"{source}: line {line}: not valid {encoding.upper()}; save it as UTF-8") from error
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def load_yaml(text: str, source: str) -> object:
+    """Dicts, lists and strings; None for an empty document or an empty value.
+
+    Scalars stay strings because YAML 1.1 would read `65000:1`, `01` and `no` as something else.
+    """
+    parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    try:
+        return _Builder(yaml.parse(text, parser), source).document()
+    except yaml.MarkedYAMLError as error:
+        where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise Failure(f"{source}: {where}not valid YAML: {error.problem}") from error
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise Failure(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from error
+
+
+class _Builder:
+    """Builds values from parser events, charging each alias what it would cost written out."""
+
+    def __init__(self, events: Iterator[Any], source: str) -> None:
+        self._events = events
+        self._source = source
+        self._anchors: dict[str, tuple[object, int, int]] = {}
+        self._size = 0
+        self._deepest = 0
+        self._most_bytes = most_bytes()
+        self._most_nesting = most_nesting()
+
+    def document(self) -> object:
+        found = None
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._value(event, 1)
+                if found is not None and value is not None:
+                    raise self._refusal(event, "a second document; a file holds one")
+                found = value if found is None else found
+        return found
+
+    def _value(self, event: Any, depth: int) -> object:
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._refusal(event, f"alias *{event.anchor} has no complete anchor before it")
+            value, size, height = self._anchors[event.anchor]
+            self._charge(event, size, depth + height)
+            return value
+        size_before, deepest_before, self._deepest = self._size, self._deepest, 0
+        self._charge(event, 1 + len(getattr(event, "value", "")), depth)
+        if isinstance(event, yaml.ScalarEvent):
+            value = event.value if event.value or event.style else None
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self._value(item, depth + 1) for item in self._children()]
+        else:
+            value = self._mapping(depth)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._size - size_before, self._deepest - depth
+        self._deepest = max(self._deepest, deepest_before)
+        return value
+
+    def _mapping(self, depth: int) -> dict[str, object]:
+        merged: dict[str, object] = {}
+        own: dict[str, object] = {}
+        for event in self._children():
+            key = self._value(event, depth + 1)
+            value = self._value(next(self._events), depth + 1)
+            if not isinstance(key, str):
+                raise self._refusal(event, "a key must be plain text")
+            if key in own:
+                raise self._refusal(event, f"key {key!r} is repeated")
+            if key != "<<":
+                own[key] = value
+                continue
+            for other in value if isinstance(value, list) else [value]:
+                if not isinstance(other, dict):
+                    raise self._refusal(event, "<< merges mappings only")
+                merged = other | merged
+        return merged | own
+
+    def _children(self) -> Iterator[Any]:
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            yield event
+
+    def _charge(self, event: Any, size: int, depth: int) -> None:
+        self._size += size
+        self._deepest = max(self._deepest, depth)
+        if depth > self._most_nesting:
+            raise self._refusal(event, f"nested deeper than {self._most_nesting} levels")
+        if self._size > self._most_bytes:
+            raise self._refusal(event, f"more than {self._most_bytes} bytes once aliases are expanded")
+
+    def _refusal(self, event: Any, cause: str) -> Failure:
+        return Failure(f"{self._source}: line {event.start_mark.line + 1}: {cause}")
