@@ -1,0 +1,160 @@
+"""What BGP-LS says of a network (RFC 9552, 9085, 9514). A configured topology uses the same values.
+
+A node is known by a string: any name in configuration, and `AS[:instance]/IGP router ID` from BGP-LS,
+so that one router is one node in all its areas and levels.
+"""
+
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+from bgpsrte.wire.family import IPAddress, IPNetwork
+from bgpsrte.wire.sr_policy import Plane, Sid
+
+SPF = 0
+STRICT_SPF = 1
+
+
+class LabelRange(NamedTuple):
+    """Both bounds are inside."""
+
+    lower: int
+    upper: int
+
+    @property
+    def size(self) -> int:
+        return self.upper - self.lower + 1
+
+    def __str__(self) -> str:
+        return f"{self.lower}-{self.upper}"
+
+
+class Msd(NamedTuple):
+    """Maximum SID depths: base MPLS imposition (RFC 8491) and H.Encaps (RFC 9352 4.3)."""
+
+    mpls: int | None = None
+    srv6: int | None = None
+
+    def of(self, plane: Plane) -> int | None:
+        return self.mpls if plane is Plane.MPLS else self.srv6
+
+
+class EndSid(NamedTuple):
+    sid: IPv6Address
+    algorithm: int = SPF
+    behavior: int = 1
+    """An endpoint behaviour of RFC 8986 10.2."""
+
+
+class FlexAlgorithm(NamedTuple):
+    """A flexible algorithm definition (RFC 9351). Affinities are bit masks."""
+
+    algorithm: int
+    metric_type: int = 0
+    """0 is the IGP metric, 1 the minimum delay and 2 the TE metric."""
+    priority: int = 0
+    exclude_any: int = 0
+    include_any: int = 0
+    include_all: int = 0
+    exclude_srlgs: frozenset[int] = frozenset()
+    understood: bool = True
+
+
+class Node(NamedTuple):
+    id: str
+    name: str = ""
+    """For people; already escaped."""
+    router_ids: tuple[IPAddress, ...] = ()
+    srgb: tuple[LabelRange, ...] = ()
+    """Empty when the node does not forward SR-MPLS."""
+    srlb: tuple[LabelRange, ...] = ()
+    msd: Msd = Msd()
+    end_sids: tuple[EndSid, ...] = ()
+    algorithms: frozenset[int] = frozenset()
+    """The node also takes part in any algorithm that it has a SID for."""
+    definitions: tuple[FlexAlgorithm, ...] = ()
+    pseudonode: bool = False
+    """It stands for a LAN."""
+    overloaded: bool = False
+    """It carries no transit traffic."""
+
+    @property
+    def router_id(self) -> IPv4Address | None:
+        return next((each for each in self.router_ids if isinstance(each, IPv4Address)), None)
+
+    def __str__(self) -> str:
+        return self.name or self.id
+
+
+class AdjacencySid(NamedTuple):
+    """An adjacency label or an End.X SID."""
+
+    sid: Sid
+    protected: bool = False
+    algorithm: int = SPF
+    neighbor: str | None = None
+    """On a link to a LAN, the node that the SID leads to."""
+    is_index: bool = False
+    """The number is an index into the SRGB, not a label."""
+    ipv6: bool = False
+    """A label for IPv6 traffic (the F flag of IS-IS)."""
+
+
+class FlexAttributes(NamedTuple):
+    """What flexible algorithms read of a link (RFC 9350 12)."""
+
+    te_metric: int | None
+    delay: int | None
+    affinity: int
+    srlgs: frozenset[int]
+
+
+class Link(NamedTuple):
+    """One direction of a link, from the node `local` to the node `remote`."""
+
+    local: str
+    remote: str
+    local_addresses: tuple[IPAddress, ...] = ()
+    remote_addresses: tuple[IPAddress, ...] = ()
+    local_interface: int | None = None
+    remote_interface: int | None = None
+    igp_metric: int | None = 10
+    te_metric: int | None = None
+    delay: int | None = None
+    """Microseconds."""
+    affinity: int = 0
+    """Bit N, counted from the least significant, is administrative group N."""
+    srlgs: frozenset[int] = frozenset()
+    bandwidth: int | None = None
+    """Bytes per second that may be reserved."""
+    msd: Msd = Msd()
+    sids: tuple[AdjacencySid, ...] = ()
+    area: str = ""
+    """The protocol, level or area, and topology that the link is flooded in."""
+    in_spf: bool = True
+    """False where the IGP routes nothing over the link."""
+    flex: FlexAttributes | None = None
+    """None when they are the same as above."""
+
+
+class PrefixSid(NamedTuple):
+    value: int
+    algorithm: int = SPF
+    is_label: bool = False
+    """The value is a label in the advertising node's SRGB, not an index."""
+    no_php: bool = False
+    explicit_null: bool = False
+
+
+class IgpPrefix(NamedTuple):
+    """A prefix that a node advertises."""
+
+    node: str
+    prefix: IPNetwork
+    metric: int = 0
+    sids: tuple[PrefixSid, ...] = ()
+    locator_algorithm: int | None = None
+    """Set when the prefix is an SRv6 locator."""
+    mapping_range: int | None = None
+    """Set when the node is only a mapping server: how many prefixes from this one on it binds."""
+    readvertised: bool = False
+    """The node passes it on from another area, level or protocol."""
