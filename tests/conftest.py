@@ -1,0 +1,50 @@
+"""Namespaces for any test, and a kernel with SRv6, MPLS and VRFs for those marked `kernel`.
+
+Where this machine's kernel lacks those, `pytest -m kernel` starts itself again under tools/in-kernel: one boot
+for all, whose output and exit status are the run's. Any other selection skips them and names that command.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.kernel import has_namespaces, has_segment_routing
+from tests.support.netns import Network
+
+_IN_KERNEL = Path(__file__).parent.parent / "tools" / "in-kernel"
+
+
+def _kernel_test_files(config):
+    """Importing every test module would take minutes under emulation."""
+    if config.args_source is pytest.Config.ArgsSource.ARGS:
+        return []
+    files = sorted(Path(__file__).parent.rglob("test_*.py"))
+    return [str(file) for file in files if "mark.kernel" in file.read_text()]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    if config.option.markexpr.split()[:1] != ["kernel"] or has_segment_routing():
+        return
+    if "IN_KERNEL" in os.environ:
+        raise pytest.UsageError("the kernel that tools/in-kernel booted lacks SRv6, MPLS or VRFs")
+    arguments = [*map(str, config.invocation_params.args), *_kernel_test_files(config)]
+    if capture := config.pluginmanager.getplugin("capturemanager"):
+        capture.stop_global_capturing()
+    os.execv(_IN_KERNEL, [_IN_KERNEL, sys.executable, "-m", "pytest", *arguments])
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernel") and not has_segment_routing():
+        pytest.skip("needs SRv6, MPLS and VRFs: `pytest -m kernel` boots a kernel that has them")
+
+
+@pytest.fixture
+def network():
+    if not has_namespaces():
+        pytest.skip("making network namespaces needs root")
+    network = Network()
+    yield network
+    network.close()

@@ -1,0 +1,29 @@
+"""Waiting on a condition. The limit only ends a test that has already failed."""
+
+import asyncio
+import time
+
+LIMIT = 60
+_POLL = 0.02
+
+
+def wait_for(condition, what="the condition", limit=LIMIT):
+    """Calls the condition until it gives something true, and returns that."""
+    deadline = time.monotonic() + limit
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {limit} s for {what}"
+        time.sleep(_POLL)
+    return result
+
+
+async def eventually(condition, what="the condition", limit=LIMIT):
+    """`wait_for` that lets the event loop run. The condition may be a coroutine function."""
+    deadline = time.monotonic() + limit
+    while True:
+        result = condition()
+        if asyncio.iscoroutine(result):
+            result = await result
+        if result:
+            return result
+        assert time.monotonic() < deadline, f"waited {limit} s for {what}"
+        await asyncio.sleep(_POLL)
