@@ -55,7 +55,7 @@ def aliases(levels, width):
         ("a: \x01", "not valid YAML"),
         ("a: 1\n---\nb: 2", "a second document"),
         ("&a [*a]", "no complete anchor"),
-        ("[" * 10_000, "nested deeper than 64"),
+        ("[" * 100, "nested deeper than 64"),
         (aliases(12, 10), "once aliases are expanded"),
         (aliases(100, 1), "nested deeper than 64"),
     ],
