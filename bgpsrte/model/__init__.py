@@ -1,0 +1,1 @@
+"""The YANG view: libyang, configuration trees to values, and state to trees."""
