@@ -5,6 +5,7 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from bgpsrte.wire.family import Family, IPAddress
+from bgpsrte.wire.open import Open, negotiate
 from bgpsrte.wire.update import Negotiated
 
 
@@ -26,6 +27,24 @@ class Session(NamedTuple):
     negotiated: Negotiated
     graceful_restart: GracefulRestart | None = None
     route_refresh: bool = False
+
+
+def session_from_opens(peer: IPAddress, local: Open, remote: Open) -> Session:
+    negotiated = negotiate(local, remote)
+    restart = None
+    if local.restart_time is not None and remote.restart_time is not None:
+        families = remote.restart_families & negotiated.families
+        restart = GracefulRestart(remote.restart_time, families, remote.forwarding_kept & families)
+    return Session(
+        peer,
+        remote.asn,
+        remote.router_id,
+        local.asn,
+        local.router_id,
+        negotiated,
+        restart,
+        remote.route_refresh,
+    )
 
 
 class Neighbor(NamedTuple):

@@ -47,3 +47,11 @@ class Family(Enum):
 
 def afi_of(address: IPAddress | IPNetwork) -> Afi:
     return Afi.IPV4 if address.version == 4 else Afi.IPV6
+
+
+def pack_family(family: Family) -> bytes:
+    return family.afi.to_bytes(2) + family.safi.to_bytes(1)
+
+
+FAMILY_OF = {pack_family(family): family for family in Family}
+"""By the three octets of AFI and SAFI."""

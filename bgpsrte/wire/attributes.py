@@ -1,0 +1,327 @@
+"""Path attributes: one table says how each is flagged, read and written, and what a fault in it costs.
+
+A rule's `decode` gives named fields, most of them those of PathAttributes. They are cached by the
+attribute's bytes, so UPDATEs that differ in one attribute share the objects of all the others.
+MP_REACH_NLRI and MP_UNREACH_NLRI belong to the decoder, which takes them out first.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from ipaddress import IPv4Address
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from bgpsrte.wire import community
+from bgpsrte.wire.as_path import (
+    AS_TRANS,
+    decode_as_path,
+    encode_as_path,
+    merge_as4_path,
+    without_confederation,
+)
+from bgpsrte.wire.cache import Cache
+from bgpsrte.wire.family import Family, Safi
+from bgpsrte.wire.reader import Malformed, pack_number, pack_tlv, wrong_length
+from bgpsrte.wire.service import MalformedPrefixSid, decode_services, encode_service
+from bgpsrte.wire.tunnel import MalformedPolicy, decode_tunnel, encode_tunnel
+from bgpsrte.wire.update import Action, Cause, Negotiated, PathAttributes, Refusal
+
+OPTIONAL, TRANSITIVE, EXTENDED_LENGTH = 0x80, 0x40, 0x10
+CATEGORY = OPTIONAL | TRANSITIVE
+
+
+class Code(IntEnum):
+    ORIGIN = 1
+    AS_PATH = 2
+    NEXT_HOP = 3
+    MULTI_EXIT_DISC = 4
+    LOCAL_PREF = 5
+    ATOMIC_AGGREGATE = 6
+    AGGREGATOR = 7
+    COMMUNITIES = 8
+    ORIGINATOR_ID = 9
+    CLUSTER_LIST = 10
+    MP_REACH_NLRI = 14
+    MP_UNREACH_NLRI = 15
+    EXTENDED_COMMUNITIES = 16
+    AS4_PATH = 17
+    AS4_AGGREGATOR = 18
+    TUNNEL_ENCAPSULATION = 23
+    IPV6_EXTENDED_COMMUNITIES = 25
+    BGP_LS = 29
+    LARGE_COMMUNITIES = 32
+    PREFIX_SID = 40
+
+
+MULTIPROTOCOL = frozenset({Code.MP_REACH_NLRI.value, Code.MP_UNREACH_NLRI.value})
+Fields = dict[str, Any]
+
+
+class _Rule(NamedTuple):
+    """`decode` and `encode` also take the size of an AS number. `encode` gives None to send nothing."""
+
+    flags: int
+    decode: Callable[[bytes, int], Fields]
+    encode: Callable[[PathAttributes, int], bytes | None] = lambda attributes, size: None
+    action: Action = Action.TREAT_AS_WITHDRAW
+    cause: Cause = Cause.MALFORMED_ATTRIBUTE
+    internal: bool = False
+    safis: frozenset[Safi] = frozenset(Safi)
+
+
+def _sized(value: bytes, size: int) -> bytes:
+    if len(value) != size:
+        raise wrong_length("the value", value, size)
+    return value
+
+
+def _checked(_: object) -> Fields:
+    """For an attribute that must be well formed but is not used."""
+    return {}
+
+
+def _origin(value: bytes, _: int) -> Fields:
+    if _sized(value, 1)[0] > 2:
+        raise Malformed(f"value {value[0]} is undefined")
+    return {"origin": value[0]}
+
+
+def _next_hop(value: bytes, _: int) -> Fields:
+    address = IPv4Address(_sized(value, 4))
+    if address.is_unspecified or address.is_multicast or value == b"\xff" * 4:
+        raise Malformed(f"{address} is not a host address")  # RFC 4271 6.3
+    return {"next_hop": address}
+
+
+def _number(field: str, flags: int, internal: bool = False) -> _Rule:
+    def encode(attributes: PathAttributes, _: int) -> bytes | None:
+        number = getattr(attributes, field)
+        return None if number is None else pack_number(number, 4, field.replace("_", "-"))
+
+    return _Rule(flags, lambda value, _: {field: int.from_bytes(_sized(value, 4))}, encode, internal=internal)
+
+
+def _encode_as4_path(attributes: PathAttributes, size: int) -> bytes | None:
+    path = without_confederation(attributes.as_path)
+    needed = size == 2 and any(number > 0xFFFF for segment in path for number in segment.numbers)
+    return encode_as_path(path, 4) if needed else None
+
+
+def _prefix_sid(value: bytes, _: int) -> Fields:
+    has_services, service = decode_services(value)
+    return {"service": service, "has_services": has_services}
+
+
+_RULES = {
+    Code.ORIGIN: _Rule(TRANSITIVE, _origin, lambda a, _: pack_number(a.origin, 1, "origin")),
+    Code.AS_PATH: _Rule(
+        TRANSITIVE,
+        lambda value, size: {"as_path": decode_as_path(value, size)},
+        lambda a, size: encode_as_path(a.as_path, size),
+    ),
+    Code.NEXT_HOP: _Rule(TRANSITIVE, _next_hop, cause=Cause.MALFORMED_NEXT_HOP, safis=frozenset()),
+    Code.MULTI_EXIT_DISC: _number("med", OPTIONAL),
+    Code.LOCAL_PREF: _number("local_pref", TRANSITIVE, internal=True),
+    Code.ATOMIC_AGGREGATE: _Rule(
+        TRANSITIVE, lambda value, _: _checked(_sized(value, 0)), action=Action.DISCARD_ATTRIBUTE
+    ),
+    Code.AGGREGATOR: _Rule(
+        CATEGORY,
+        lambda value, size: {"aggregator": int.from_bytes(_sized(value, size + 4)[:size])},
+        action=Action.DISCARD_ATTRIBUTE,
+    ),
+    Code.COMMUNITIES: _Rule(
+        CATEGORY,
+        lambda value, _: {"communities": tuple(map(int.from_bytes, community.items(value, 4)))},
+        lambda a, _: b"".join(pack_number(item, 4, "community") for item in a.communities) or None,
+    ),
+    Code.ORIGINATOR_ID: _Rule(
+        OPTIONAL,
+        lambda value, _: {"originator_id": IPv4Address(_sized(value, 4))},
+        lambda a, _: None if a.originator_id is None else a.originator_id.packed,
+        internal=True,
+    ),
+    Code.CLUSTER_LIST: _Rule(
+        OPTIONAL,
+        lambda value, _: {"cluster_list": tuple(map(IPv4Address, community.items(value, 4)))},
+        lambda a, _: b"".join(cluster.packed for cluster in a.cluster_list) or None,
+        internal=True,
+    ),
+    Code.EXTENDED_COMMUNITIES: _Rule(
+        CATEGORY,
+        lambda value, _: community.decode_extended(value),
+        lambda a, _: community.encode_extended(a) or None,
+    ),
+    Code.AS4_PATH: _Rule(
+        CATEGORY,
+        lambda value, _: {"as4_path": decode_as_path(value, 4)},
+        _encode_as4_path,
+        Action.DISCARD_ATTRIBUTE,
+    ),
+    Code.AS4_AGGREGATOR: _Rule(
+        CATEGORY, lambda value, _: {"as4_aggregator": _sized(value, 8)}, action=Action.DISCARD_ATTRIBUTE
+    ),
+    Code.TUNNEL_ENCAPSULATION: _Rule(
+        CATEGORY,
+        lambda value, _: {"sr_policy": decode_tunnel(value)},
+        lambda a, _: a.sr_policy and encode_tunnel(a.sr_policy),
+        cause=Cause.MALFORMED_TUNNEL,
+        safis=frozenset({Safi.SR_POLICY}),
+    ),
+    Code.IPV6_EXTENDED_COMMUNITIES: _Rule(
+        CATEGORY,
+        lambda value, _: community.decode_ipv6_extended(value),
+        lambda a, _: community.encode_ipv6_extended(a) or None,
+    ),
+    Code.BGP_LS: _Rule(
+        OPTIONAL,
+        lambda value, _: {"link_state": value},
+        lambda a, _: a.link_state,
+        safis=frozenset({Safi.LINK_STATE}),
+    ),
+    Code.LARGE_COMMUNITIES: _Rule(CATEGORY, lambda value, _: _checked(community.items(value, 12))),
+    Code.PREFIX_SID: _Rule(
+        CATEGORY,
+        _prefix_sid,
+        lambda a, _: a.service and encode_service(a.service),
+        safis=frozenset({Safi.UNICAST, Safi.LABELED, Safi.VPN}),
+    ),
+}
+
+
+class Scope(NamedTuple):
+    """The attributes that are skipped unread, and those that must be there, for one kind of NLRI."""
+
+    skipped: frozenset[int]
+    mandatory: tuple[Code, ...]
+
+
+def _scope(safi: Safi) -> Scope:
+    tunnel = (Code.TUNNEL_ENCAPSULATION,) if safi is Safi.SR_POLICY else ()
+    skipped = frozenset(code.value for code, rule in _RULES.items() if safi not in rule.safis)
+    return Scope(skipped, (Code.ORIGIN, Code.AS_PATH, *tunnel))
+
+
+SCOPES = {family: _scope(family.safi) for family in Family}
+# RFC 4760 3: NEXT_HOP counts only for the UPDATE's own NLRI field.
+NLRI_FIELD_SCOPE = Scope(
+    SCOPES[Family.IPV4_UNICAST].skipped - {Code.NEXT_HOP}, (Code.ORIGIN, Code.AS_PATH, Code.NEXT_HOP)
+)
+
+_DEFAULTS = PathAttributes()._asdict()
+_in_order = itemgetter(*PathAttributes._fields)
+
+
+class AttributeReader:
+    def __init__(self, negotiated: Negotiated) -> None:
+        self._external = negotiated.external
+        self._as_size = 4 if negotiated.four_octet_as else 2
+        self._known: Cache[bytes, tuple[Fields, Refusal | None]] = Cache(4096)
+
+    def read(self, data: bytes, scope: Scope) -> tuple[PathAttributes, Fields, list[Refusal]]:
+        """As much as is readable, every field by name, and the faults."""
+        fields = _DEFAULTS.copy()
+        faults = []
+        seen = set()
+        known = self._known
+        skipped = scope.skipped
+        at, end = 0, len(data)
+        while at < end:
+            start, stop = attribute_bounds(data, at)
+            if stop > end:
+                detail = "the last attribute overruns the attribute area"  # RFC 7606 4
+                faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_ATTRIBUTE, detail))
+                break
+            code = data[at + 1]
+            # RFC 7606 3(g): the first of each type wins.
+            if code not in seen and code not in skipped:
+                seen.add(code)
+                raw = data[at:stop]
+                found, fault = known.get(raw) or known.keep(
+                    raw, self._decode(raw[0], code, data[start:stop]), stop - at
+                )
+                fields.update(found)
+                if fault:
+                    faults.append(fault)
+            at = stop
+        for needed in scope.mandatory:
+            if needed not in seen:
+                detail = f"{needed.name} is missing"
+                faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MISSING_ATTRIBUTE, detail))
+        # RFC 6793 4.2.3: an old speaker that aggregated has made AS4_PATH stale.
+        if "as4_path" in fields and (
+            "as4_aggregator" not in fields or fields.get("aggregator", AS_TRANS) == AS_TRANS
+        ):
+            fields["as_path"] = merge_as4_path(fields["as_path"], fields["as4_path"])
+        if "ipv6_route_origin" in fields and fields["route_origin"] is None:
+            fields["route_origin"] = fields["ipv6_route_origin"]
+        return PathAttributes._make(_in_order(fields)), fields, faults
+
+    def _decode(self, flags: int, code: int, value: bytes) -> tuple[Fields, Refusal | None]:
+        if code in MULTIPROTOCOL:
+            # Only the decoder's shortcut leaves one in, and any fault makes it stand back.
+            return {}, Refusal(Action.RESET_SESSION, Cause.MALFORMED_MESSAGE, "a second NLRI attribute")
+        rule = _RULES.get(code)  # type: ignore[call-overload]
+        if rule is None:
+            if flags & OPTIONAL:
+                return {}, None
+            detail = f"well-known attribute {code} is not recognized"  # RFC 4271 6.3
+            return {}, Refusal(Action.RESET_SESSION, Cause.UNEXPECTED_ATTRIBUTE, detail)
+        if rule.internal and self._external:
+            return {}, _unexpected(code, "an external peer")
+        if self._as_size == 4 and code in (Code.AS4_PATH, Code.AS4_AGGREGATOR):
+            return {}, _unexpected(code, "a peer with four-octet AS numbers")  # RFC 6793 4.1
+        fields: Fields = {}
+        action, problem = rule.action, None
+        try:
+            fields = rule.decode(value, self._as_size)
+        except Malformed as error:
+            problem = str(error)
+            if isinstance(error, MalformedPolicy):
+                fields = {"sr_policy": error.readable}
+            elif isinstance(error, MalformedPrefixSid):
+                action = Action.DISCARD_ATTRIBUTE
+        if flags & CATEGORY != rule.flags:
+            action, problem = Action.TREAT_AS_WITHDRAW, wrong_flags(flags, rule.flags)  # RFC 7606 3(c)
+        return fields, Refusal(action, rule.cause, f"{Code(code).name}: {problem}") if problem else None
+
+
+def _unexpected(code: int, sender: str) -> Refusal:
+    return Refusal(Action.DISCARD_ATTRIBUTE, Cause.UNEXPECTED_ATTRIBUTE, f"{Code(code).name} from {sender}")
+
+
+def wrong_flags(flags: int, expected: int) -> str:
+    return f"the optional and transitive flags are {flags & CATEGORY:#04x}, not {expected:#04x}"
+
+
+def attribute_bounds(data: bytes, at: int) -> tuple[int, int]:
+    """Where the value of the attribute at `at` starts and stops: past the data's end if it is cut short."""
+    try:
+        if data[at] & EXTENDED_LENGTH:
+            return at + 4, at + 4 + (data[at + 2] << 8 | data[at + 3])
+        return at + 3, at + 3 + data[at + 2]
+    except IndexError:
+        return at + 4, at + 4
+
+
+def pack_attribute(flags: int, code: Code, value: bytes) -> bytes:
+    long = len(value) > 255
+    return bytes([flags | EXTENDED_LENGTH * long]) + pack_tlv(code, value, 1 + long, code.name)
+
+
+def encode_attributes(
+    attributes: PathAttributes, scope: Scope, negotiated: Negotiated, next_hop: bytes | None = None
+) -> bytes:
+    """In the order of their codes. Those for internal peers are left out on an external session."""
+    encoded = b""
+    size = 4 if negotiated.four_octet_as else 2
+    for code, rule in _RULES.items():
+        value = next_hop if code is Code.NEXT_HOP else rule.encode(attributes, size)
+        if value is None:
+            if code in scope.mandatory:
+                raise ValueError(f"this family needs the {code.name} attribute")
+        elif code in scope.skipped:
+            raise ValueError(f"this family cannot carry the {code.name} attribute")
+        elif not (rule.internal and negotiated.external):
+            encoded += pack_attribute(rule.flags, code, value)
+    return encoded

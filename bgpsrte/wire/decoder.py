@@ -1,0 +1,229 @@
+"""UPDATE messages to values, with the error handling of RFC 7606.
+
+`read` takes any UPDATE apart and collects its faults; `_judge` lets the harshest decide. Nearly all UPDATEs
+announce one family and have no fault, so `decode` first tries just that shape and stands back at anything
+else. Both ways get their Advertisement from one cache, keyed by every attribute byte but the NLRI: a hit
+skips no validation, because the same bytes have passed it.
+"""
+
+from collections.abc import Sequence
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from bgpsrte.wire.attributes import (
+    CATEGORY,
+    NLRI_FIELD_SCOPE,
+    OPTIONAL,
+    SCOPES,
+    AttributeReader,
+    Code,
+    attribute_bounds,
+)
+from bgpsrte.wire.cache import Cache
+from bgpsrte.wire.family import FAMILY_OF, Family, IPAddress, pack_family
+from bgpsrte.wire.next_hop import decode_next_hop
+from bgpsrte.wire.nlri import Groups, NlriCodec, SkippedNlri
+from bgpsrte.wire.nlri_text import describe_nlri
+from bgpsrte.wire.reader import Malformed
+from bgpsrte.wire.sections import Section, split_update
+from bgpsrte.wire.service import transposed, why_invalid
+from bgpsrte.wire.update import Action, Advertisement, Cause, Negotiated, Nlri, Refusal, Update, Withdrawal
+
+UNREADABLE_NEXT_HOP = IPv4Address(0)
+"""Stands in, by identity, in what `read` gives of a refused announcement."""
+
+_MP_REACH = Code.MP_REACH_NLRI.value
+_CACHED_PATHS = 16384
+
+Announced = list[tuple[Advertisement, Sequence[Nlri]]]
+
+
+class _Path(NamedTuple):
+    advertisement: Advertisement
+    faults: tuple[Refusal, ...]
+
+
+class UpdateDecoder:
+    """For one session."""
+
+    def __init__(self, negotiated: Negotiated) -> None:
+        self._negotiated = negotiated
+        self._codecs = {pack_family(family): NlriCodec(family, negotiated) for family in negotiated.families}
+        self._nlri_field = self._codecs.get(pack_family(Family.IPV4_UNICAST))
+        self._attributes = AttributeReader(negotiated)
+        self._paths: Cache[tuple[bytes, bytes], _Path] = Cache(_CACHED_PATHS)
+        self._qualified: Cache[tuple[tuple[bytes, bytes], bytes], Advertisement] = Cache(_CACHED_PATHS)
+
+    def decode(self, body: bytes) -> Update:
+        """The body has no header. Never raises: what is wrong is in `refusals`."""
+        try:
+            update = self._plain_announcement(body)
+        except (Malformed, IndexError):
+            update = None
+        return update or _judge(self.read(body))
+
+    def _plain_announcement(self, body: bytes) -> Update | None:
+        if body[0] or body[1]:
+            return None
+        end = 4 + (body[2] << 8 | body[3])
+        if end < len(body):
+            codec, key, nlri = self._nlri_field, (b"", body[4:end]), body[end:]
+        elif end == len(body):
+            at = 4
+            start, stop = attribute_bounds(body, at)
+            while body[at + 1] != _MP_REACH:
+                at = stop
+                start, stop = attribute_bounds(body, at)
+            reserved = start + 4 + body[start + 3]
+            if stop > end or body[at] & CATEGORY != OPTIONAL:
+                return None
+            codec = self._codecs.get(body[start : start + 3])
+            key, nlri = (body[start:reserved], body[4:at] + body[stop:]), body[reserved + 1 : stop]
+        else:
+            return None
+        if codec is None or not nlri:
+            return None
+        advertisement, faults = self._paths.get(key) or self._new_path(codec, key)
+        if faults:
+            return None
+        groups = codec.split(nlri, False)
+        if not groups[0][0]:
+            return Update([(advertisement, groups[0][1])])
+        return Update(self._announced(codec, key, advertisement, groups))
+
+    def _new_path(self, codec: NlriCodec, key: tuple[bytes, bytes]) -> _Path:
+        reach, others = key
+        family = codec.family
+        attributes, fields, faults = self._attributes.read(
+            others, SCOPES[family] if reach else NLRI_FIELD_SCOPE
+        )
+        next_hop: IPAddress = fields.get("next_hop", UNREADABLE_NEXT_HOP)
+        if reach:
+            try:
+                next_hop = decode_next_hop(family, reach[4:])
+            except Malformed as error:
+                faults.append(self._fatal(family, Cause.MALFORMED_NEXT_HOP, str(error)))  # RFC 7606 7.11
+        sid = ineligible = None
+        if fields.get("has_services"):
+            ineligible = why_invalid(attributes.service, codec.labelled)
+            if attributes.service and not ineligible:
+                sid = attributes.service.sid
+        advertisement = Advertisement(family, attributes, next_hop, 0, None, (), sid, ineligible)
+        return self._paths.keep(key, _Path(advertisement, tuple(faults)), len(others))
+
+    def _announced(
+        self, codec: NlriCodec, key: tuple[bytes, bytes], shared: Advertisement, groups: Groups
+    ) -> Announced:
+        announced: Announced = []
+        for qualifier, nlri in groups:
+            advertisement = self._qualified.get((key, qualifier)) if qualifier else shared
+            if advertisement is None:
+                family, attributes, next_hop, _, _, _, sid, ineligible = shared
+                path_id, rd, labels = codec.qualifier(qualifier)
+                if sid and labels and attributes.service:
+                    sid = transposed(attributes.service, labels[0])
+                advertisement = Advertisement(
+                    family, attributes, next_hop, path_id, rd, labels, sid, ineligible
+                )
+                self._qualified.keep((key, qualifier), advertisement, len(key[1]))
+            announced.append((advertisement, nlri))
+        return announced
+
+    def read(self, body: bytes) -> Update:
+        """All that is readable and every fault, with no action applied."""
+        try:
+            sections, others = split_update(body)
+        except Malformed as error:
+            return Update(refusals=[Refusal(Action.RESET_SESSION, Cause.MALFORMED_MESSAGE, str(error))])
+        announced: Announced = []
+        withdrawn: list[tuple[Withdrawal, Sequence[Nlri]]] = []
+        faults: list[Refusal] = []
+        family = Family.IPV4_UNICAST
+        for section in sections:
+            if (codec := self._codecs.get(section.afi_safi)) is None:
+                faults.append(self._not_negotiated(section))
+                continue
+            family = codec.family
+            groups, found = self._split(codec, section)
+            if section.withdrawn:
+                withdrawn += [(Withdrawal(family, *codec.qualifier(raw)[:2]), nlri) for raw, nlri in groups]
+            elif section.nlri:
+                key = section.reach, others
+                path = self._paths.get(key) or self._new_path(codec, key)
+                announced += self._announced(codec, key, path.advertisement, groups)
+                found += path.faults
+            if found:
+                subject = _subject(codec, groups)
+                faults += [fault._replace(family=family, nlri=subject) for fault in found]
+        if others and not any(part.nlri or part.problem for part in sections if not part.withdrawn):
+            faults += self._faults_without_nlri(others, family)
+        # RFC 4724 2
+        is_marker = len(sections) == 1 and sections[0].withdrawn and not sections[0].nlri and not faults
+        return Update(announced, withdrawn, faults, family if is_marker else None)
+
+    def _split(self, codec: NlriCodec, section: Section) -> tuple[Groups, list[Refusal]]:
+        if section.problem:
+            return [], [self._fatal(codec.family, Cause.MALFORMED_ATTRIBUTE, section.problem)]
+        try:
+            return codec.split(section.nlri, section.withdrawn), []
+        except SkippedNlri as error:
+            return error.readable, [Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_NLRI, str(error))]
+        except Malformed as error:
+            return [], [self._fatal(codec.family, Cause.MALFORMED_NLRI, str(error))]
+
+    def _faults_without_nlri(self, others: bytes, family: Family) -> list[Refusal]:
+        """RFC 7606 5.2: the fault may have hidden the NLRI, so treat-as-withdraw cannot be trusted."""
+        _, _, faults = self._attributes.read(others, SCOPES[family]._replace(mandatory=()))
+        return [
+            fault._replace(action=Action.RESET_SESSION, detail=f"{fault.detail}, and nothing is announced")
+            if fault.action > Action.DISCARD_ATTRIBUTE
+            else fault
+            for fault in faults
+        ]
+
+    def _fatal(self, family: Family, cause: Cause, detail: str) -> Refusal:
+        """For a fault after which the family's routes cannot be known (RFC 7606 3(j), RFC 9830 5)."""
+        has_others = len(self._negotiated.families) > 1
+        return Refusal(Action.DISABLE_FAMILY if has_others else Action.RESET_SESSION, cause, detail, family)
+
+    def _not_negotiated(self, section: Section) -> Refusal:
+        family = FAMILY_OF.get(section.afi_safi)
+        if family is None:
+            detail = f"AFI {int.from_bytes(section.afi_safi[:2])} SAFI {section.afi_safi[2]} is not supported"
+            return Refusal(Action.IGNORE, Cause.FAMILY_NOT_NEGOTIATED, detail)
+        codec = NlriCodec(family, self._negotiated)
+        subject = _subject(codec, self._split(codec, section)[0])
+        detail = "the family was not negotiated"
+        return Refusal(Action.IGNORE, Cause.FAMILY_NOT_NEGOTIATED, detail, family, subject)
+
+
+def _subject(codec: NlriCodec, groups: Groups) -> str:
+    rds = {codec.qualifier(qualifier)[1] for qualifier, _ in groups}
+    nlri = [item for _, items in groups for item in items]
+    return describe_nlri(codec.family, nlri, rds.pop() if len(rds) == 1 else None)
+
+
+def _judge(reading: Update) -> Update:
+    """RFC 7606 3(h): the harshest action wins. Each family reports the first fault that demands it."""
+    if not reading.refusals:
+        return reading
+    action = max(fault.action for fault in reading.refusals)
+    if action <= Action.DISCARD_ATTRIBUTE:
+        return reading
+    deciding: dict[Family | None, Refusal] = {}
+    for fault in reading.refusals:
+        if fault.action is action:
+            deciding.setdefault(fault.family, fault)
+    refusals = list(deciding.values())
+    if action is Action.RESET_SESSION:
+        return Update(refusals=refusals[:1])
+    withdrawn = list(reading.withdrawn)
+    for advertisement, nlri in reading.announced:
+        family, rd = advertisement.family, advertisement.rd
+        withdrawn.append((Withdrawal(family, advertisement.path_id, rd), nlri))
+        if family not in deciding:
+            deciding[family] = refusals[0]._replace(
+                action=Action.TREAT_AS_WITHDRAW, family=family, nlri=describe_nlri(family, nlri, rd)
+            )
+    ignored = [fault for fault in reading.refusals if fault.action is Action.IGNORE]
+    return Update((), withdrawn, [*deciding.values(), *ignored])

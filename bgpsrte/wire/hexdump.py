@@ -1,0 +1,86 @@
+"""BGP messages from hex as people paste it."""
+
+import re
+
+from bgpsrte.wire.message import HEADER_LENGTH, MARKER, MessageType
+
+_WORD = re.compile(r"[^\s:,;.\-\"'`\[\](){}\ufeff]+")
+_PIECE = re.compile(r"(?:0x|\\x)?((?:(?!0x)[0-9a-f])+)", re.IGNORECASE)
+# A line of tcpdump -X, xxd, hexdump -C or Wireshark: an offset, up to 16 octets, perhaps the same as text.
+_DUMP_LINE = re.compile(r"\s*(?:0x)?([0-9a-f]{4,8})(?::\s+|\s{2,})(.*)", re.IGNORECASE)
+_DUMP_OCTETS = re.compile(
+    r"(?:[0-9a-f]{2} ){8} (?:[0-9a-f]{2} ?){1,8}|(?:[0-9a-f]{2} ?){1,16}", re.IGNORECASE
+)
+_TYPES = frozenset(MessageType)
+
+
+def parse_hex(text: str) -> list[tuple[MessageType, bytes]]:
+    """Each message's type and body. Without a header, the hex is the body of one UPDATE."""
+    lines = text.splitlines()
+    data = _dump(lines) or _octets(lines)
+    if not data:
+        raise ValueError("there are no hex digits")
+    if data.startswith(MARKER[:4]):
+        return _messages(data)
+    # Some logs print the header without its marker. An UPDATE's withdrawn routes are never that long.
+    if len(data) >= 3 and int.from_bytes(data[:2]) == len(MARKER) + len(data) and data[2] in _TYPES:
+        return _messages(MARKER + data)
+    return [(MessageType.UPDATE, data)]
+
+
+def _dump(lines: list[str]) -> bytes | None:
+    """The octets, if each line opens with the count of those before it."""
+    data = bytearray()
+    rows = [line for line in lines if line.strip()]
+    if len(rows) > 2 and re.fullmatch(r"[0-9a-f]{7,8}", rows[-1]):
+        rows.pop()  # hexdump ends with the length.
+    for row in rows:
+        line = _DUMP_LINE.fullmatch(row)
+        octets = line and _DUMP_OCTETS.match(line[2])
+        if not line or not octets or int(line[1], 16) != len(data):
+            return None
+        data += bytes.fromhex(octets[0])
+    return bytes(data) if len(rows) > 1 else None
+
+
+def _octets(lines: list[str]) -> bytes:
+    digits = []
+    first_odd = ""
+    for number, line in enumerate(lines, 1):
+        for word in _WORD.finditer(line):
+            at = word.start()
+            while at < word.end():
+                piece = _PIECE.match(line, at, word.end())
+                if not piece:
+                    raise ValueError(f"line {number}, column {at + 1}: {line[at]!a} is not a hex digit")
+                # 0x5 is one octet, as C and Go print them.
+                digits.append(piece[1].zfill(2) if piece.start(1) > at else piece[1])
+                if len(digits[-1]) % 2 and not first_odd:
+                    first_odd = f"line {number}, column {at + 1}"
+                at = piece.end()
+    joined = "".join(digits)
+    if len(joined) % 2:
+        raise ValueError(f"{first_odd}: an odd number of hex digits starts here ({len(joined)} in all)")
+    return bytes.fromhex(joined)
+
+
+def _messages(data: bytes) -> list[tuple[MessageType, bytes]]:
+    messages: list[tuple[MessageType, bytes]] = []
+    at = 0
+    while at < len(data):
+        where = f"message {len(messages) + 1}, at octet {at}"
+        header = data[at : at + HEADER_LENGTH]
+        if not MARKER.startswith(header[: len(MARKER)]):
+            raise ValueError(f"{where}: the marker is not 16 octets of ff")
+        if len(header) < HEADER_LENGTH:
+            raise ValueError(f"{where}: the header is cut short after {len(header)} octets")
+        length, kind = int.from_bytes(header[-3:-1]), header[-1]
+        if length < HEADER_LENGTH:
+            raise ValueError(f"{where}: length {length} is less than the header's {HEADER_LENGTH}")
+        if at + length > len(data):
+            raise ValueError(f"{where}: the header says {length} octets, {len(data) - at} are there")
+        if kind not in _TYPES:
+            raise ValueError(f"{where}: message type {kind} is unknown")
+        messages.append((MessageType(kind), data[at + HEADER_LENGTH : at + length]))
+        at += length
+    return messages

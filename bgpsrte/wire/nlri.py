@@ -1,0 +1,203 @@
+"""The NLRI of every family (RFC 4271 4.3, RFC 7911 3, RFC 8277 2, RFC 4364, RFC 9830 2.1, RFC 9552 5.2).
+
+A splitter turns a run of NLRI into groups of neighbours with the same qualifier: the path identifier, labels
+and route distinguisher, joined as they were sent. Qualifiers stay bytes, so a cache can answer for them.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import cache
+from ipaddress import IPv4Address, IPv6Address
+from struct import unpack_from
+
+from bgpsrte.wire.family import Afi, Family, Safi, afi_of
+from bgpsrte.wire.reader import Malformed, Reader, in_range, pack_number
+from bgpsrte.wire.sr_policy import PolicyNlri
+from bgpsrte.wire.update import Negotiated, Nlri
+
+Groups = list[tuple[bytes, list[Nlri]]]
+
+_OCTETS = [bytes([octet]) for octet in range(256)]
+# RFC 8277 2.4: what stands for the label in a withdrawal.
+_COMPATIBILITY = b"\x80\0\0"
+_NO_LABEL = (_COMPATIBILITY, b"\0\0\0")
+_COMMON_LENGTHS = (24, 32, 48, 64, 128, 56, 22, 23)
+
+
+class SkippedNlri(Malformed):
+    """Some NLRI were bad, but could be stepped over (RFC 9830 5)."""
+
+    def __init__(self, detail: str, readable: Groups) -> None:
+        super().__init__(detail)
+        self.readable = readable
+
+
+@cache
+def _clean_prefixes(longest: int) -> Callable[[bytes], list[Nlri]]:
+    """Finds the prefixes that are whole, not too long and without host bits, and passes over anything else."""
+    branches = []
+    for bits in sorted(range(longest + 1), key=lambda bits: (*_COMMON_LENGTHS, bits).index(bits)):
+        whole, rest = divmod(bits, 8)
+        last = b"[%s]" % re.escape(bytes(range(0, 256, 256 >> rest))) if rest else b""
+        branches.append(re.escape(_OCTETS[bits]) + b"." * whole + last)
+    return re.compile(b"|".join(branches), re.DOTALL).findall
+
+
+class NlriCodec:
+    """One family's NLRI on one session."""
+
+    def __init__(self, family: Family, negotiated: Negotiated) -> None:
+        self.family = family
+        self._id_size = 4 if family in negotiated.add_path else 0
+        self.labelled = family.safi in (Safi.LABELED, Safi.VPN)
+        self._rd_size = 8 if family.safi is Safi.VPN else 0
+        self._longest = 32 if family.afi is Afi.IPV4 else 128
+        self.split: Callable[[bytes, bool], Groups] = self._split_prefixes
+        """From the bytes, and whether they are withdrawn. Raises Malformed."""
+        if family.safi is Safi.SR_POLICY:
+            self.split = self._split_policies
+        elif family.safi is Safi.LINK_STATE:
+            self.split = self._split_link_state
+        elif family.safi is Safi.UNICAST and not self._id_size:
+            self.split = self._split_plain
+
+    def qualifier(self, raw: bytes) -> tuple[int, bytes | None, tuple[int, ...]]:
+        """The path identifier, route distinguisher and labels."""
+        rd_at = len(raw) - self._rd_size
+        labels = [int.from_bytes(raw[at : at + 3]) >> 4 for at in range(self._id_size, rd_at, 3)]
+        return int.from_bytes(raw[: self._id_size]), raw[rd_at:] or None, tuple(labels)
+
+    def _split_plain(self, data: bytes, withdrawn: bool) -> Groups:
+        prefixes = _clean_prefixes(self._longest)(data)
+        # If the matches are as long as the data, nothing was passed over.
+        if prefixes and len(b"".join(prefixes)) == len(data):  # type: ignore[arg-type]
+            return [(b"", prefixes)]
+        return self._split_prefixes(data, withdrawn)
+
+    def _split_prefixes(self, data: bytes, withdrawn: bool) -> Groups:
+        groups: Groups = []
+        id_size, longest, labelled = self._id_size, self._longest, self.labelled
+        usual_size = 3 * labelled + self._rd_size
+        previous = None
+        at, end = 0, len(data)
+        while at < end:
+            start = at + id_size + 1
+            if start > end or (stop := start + ((bits := data[start - 1]) + 7 >> 3)) > end:
+                raise Malformed("the last NLRI is cut short")
+            size = usual_size
+            if labelled and bits >= 48 and not data[start + 2] & 1:
+                size = self._stack_size(data[start:stop], bits, withdrawn) + self._rd_size
+            length = bits - 8 * size
+            if not 0 <= length <= longest:
+                raise Malformed(f"an NLRI of {bits} bits does not suit the family")
+            prefix = _OCTETS[length] + data[start + size : stop]
+            # RFC 4271 4.3: trailing bits are irrelevant.
+            if length & 7 and (host := prefix[-1] & 255 >> (length & 7)):
+                prefix = prefix[:-1] + _OCTETS[prefix[-1] ^ host]
+            qualifier = data[start : start + size]
+            if id_size:
+                qualifier = data[at : start - 1] + qualifier
+            if qualifier != previous:
+                previous = qualifier
+                prefixes: list[Nlri] = []
+                groups.append((qualifier, prefixes))
+            prefixes.append(prefix)
+            at = stop
+        return groups
+
+    def _stack_size(self, value: bytes, bits: int, withdrawn: bool) -> int:
+        """The octets of labels, when the first lacks the bottom-of-stack bit.
+
+        Speakers send stacks without the capability of RFC 8277 2.1, so the bit is followed if that leaves a
+        prefix. Otherwise 2.2 holds: there is one label and the bit is ignored.
+        """
+        if withdrawn and value.startswith(_NO_LABEL):
+            return 3
+        room = bits - 8 * self._rd_size
+        for size in range(6, room // 8 + 1, 3):
+            if value[size - 1] & 1:
+                # A guess must not make a default route of what reads as a longer prefix.
+                is_guessed_default = room == 8 * size and room - 24 <= self._longest
+                return 3 if is_guessed_default else size
+        return 3
+
+    def _split_policies(self, data: bytes, withdrawn: bool) -> Groups:
+        groups: Groups = []
+        address = IPv4Address if self._longest == 32 else IPv6Address
+        expected = 64 + self._longest
+        problem = None
+        at, end = 0, len(data)
+        while at < end:
+            start = at + self._id_size + 1
+            if start > end or (stop := start + ((bits := data[start - 1]) + 7 >> 3)) > end:
+                raise Malformed("the last NLRI is cut short")
+            if bits == expected:
+                distinguisher, color = unpack_from("!II", data, start)
+                nlri = PolicyNlri(distinguisher, color, address(int.from_bytes(data[start + 8 : stop])))
+                _add(groups, data[at : start - 1], nlri)
+            else:
+                problem = problem or f"an NLRI has {bits} bits, not {expected}"
+                # Any other length more likely means that the framing is lost than that it can be trusted.
+                if bits not in (96, 192):
+                    raise Malformed(problem)
+            at = stop
+        if problem:
+            raise SkippedNlri(problem, groups)
+        return groups
+
+    def _split_link_state(self, data: bytes, withdrawn: bool) -> Groups:
+        groups: Groups = []
+        reader = Reader(data)
+        while reader:
+            path_id = reader.take(self._id_size, "a path identifier")
+            header = reader.take(4, "an NLRI's type and length")
+            _add(groups, path_id, header + reader.take(int.from_bytes(header[2:]), "an NLRI"))
+        return groups
+
+    def encode(
+        self, nlri: Sequence[Nlri], path_id: int, rd: bytes | None, labels: tuple[int, ...] | None
+    ) -> bytes:
+        """`labels` is None in a withdrawal."""
+        family = self.family
+        if not nlri:
+            raise ValueError("there is no NLRI to send")
+        if path_id and not self._id_size:
+            raise ValueError(f"path identifier {path_id} needs add-path for {family}")
+        if len(rd or b"") != self._rd_size:
+            raise ValueError(f"{family} takes {'an 8-octet' if self._rd_size else 'no'} route distinguisher")
+        if labels is not None and bool(labels) != self.labelled:
+            raise ValueError(f"{family} takes {'a' if self.labelled else 'no'} label")
+        stack = _COMPATIBILITY * self.labelled if labels is None else _encode_labels(labels)
+        head = pack_number(path_id, 4, "path identifier")[: self._id_size]
+        return b"".join(head + self._encode_one(item, stack + (rd or b"")) for item in nlri)
+
+    def _encode_one(self, nlri: Nlri, qualifier: bytes) -> bytes:
+        family = self.family
+        if isinstance(nlri, PolicyNlri):
+            if family.safi is not Safi.SR_POLICY or afi_of(nlri.endpoint) is not family.afi:
+                raise ValueError(f"{nlri} is not an NLRI of {family}")
+            key = pack_number(nlri.distinguisher, 4, "distinguisher") + pack_number(nlri.color, 4, "color")
+            return _OCTETS[64 + self._longest] + key + nlri.endpoint.packed
+        if family.safi is Safi.LINK_STATE:
+            if int.from_bytes(nlri[2:4]) == len(nlri) - 4:
+                return nlri
+        elif family.safi is not Safi.SR_POLICY and _clean_prefixes(self._longest)(nlri) == [nlri]:
+            bits = nlri[0] + 8 * len(qualifier)
+            if bits > 255:
+                raise ValueError(f"the labels and a /{nlri[0]} prefix take {bits} bits, at most 255 fit")
+            return _OCTETS[bits] + qualifier + nlri[1:]
+        raise ValueError(f"0x{nlri.hex()} is not an NLRI of {family}")
+
+
+def _add(groups: Groups, qualifier: bytes, nlri: Nlri) -> None:
+    if groups and groups[-1][0] == qualifier:
+        groups[-1][1].append(nlri)
+    else:
+        groups.append((qualifier, [nlri]))
+
+
+def _encode_labels(labels: tuple[int, ...]) -> bytes:
+    return b"".join(
+        (in_range(label, 20, "label") << 4 | (position == len(labels))).to_bytes(3)
+        for position, label in enumerate(labels, 1)
+    )

@@ -1,0 +1,152 @@
+"""OPEN and its capabilities (RFC 4271 4.2, RFC 5492, RFC 9072)."""
+
+from collections.abc import Iterator
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from bgpsrte.wire.as_path import two_octet
+from bgpsrte.wire.family import FAMILY_OF, Family, pack_family
+from bgpsrte.wire.reader import Malformed, Reader, in_range, pack_block, pack_number, pack_tlv, wrong_length
+from bgpsrte.wire.update import Negotiated
+
+_VERSION = 4
+_CAPABILITIES = 2
+_MULTIPROTOCOL, _ROUTE_REFRESH, _EXTENDED_MESSAGE, _GRACEFUL_RESTART = 1, 2, 6, 64
+_FOUR_OCTET_AS, _ADD_PATH, _ENHANCED_REFRESH = 65, 69, 70
+_RECEIVE, _SEND = 1, 2
+_FORWARDING_KEPT = 0x80
+
+
+class Open(NamedTuple):
+    """Families that the headend does not know are left out."""
+
+    asn: int = 0
+    hold_time: int = 180
+    router_id: IPv4Address = IPv4Address(0)
+    families: frozenset[Family] = frozenset({Family.IPV4_UNICAST})
+    four_octet_as: bool = True
+    add_path_send: frozenset[Family] = frozenset()
+    add_path_receive: frozenset[Family] = frozenset()
+    route_refresh: bool = False
+    enhanced_refresh: bool = False
+    extended_message: bool = False
+    restart_time: int | None = None
+    """None without the graceful restart capability."""
+    restart_families: frozenset[Family] = frozenset()
+    forwarding_kept: frozenset[Family] = frozenset()
+
+
+def negotiate(local: Open, peer: Open) -> Negotiated:
+    """For the UPDATEs that `local` receives. Swap the two for those that it sends."""
+    families = local.families & peer.families
+    return Negotiated(
+        families,
+        families & local.add_path_receive & peer.add_path_send,
+        local.four_octet_as and peer.four_octet_as,
+        local.asn != peer.asn,
+    )
+
+
+def decode_open(body: bytes) -> Open:
+    reader = Reader(body)
+    if (version := reader.number(1, "the version")) != _VERSION:
+        raise Malformed(f"the BGP version is {version}, not {_VERSION}")
+    asn = reader.number(2, "the AS number")
+    hold_time = reader.number(2, "the hold time")
+    router_id = IPv4Address(reader.take(4, "the BGP identifier"))
+    found: dict[int, list[bytes]] = {}
+    for code, value in _read_capabilities(reader, extended=body[9:10] != b"\0" and body[10:11] == b"\xff"):
+        if code in (_MULTIPROTOCOL, _FOUR_OCTET_AS) and len(value) != 4:
+            raise wrong_length(f"capability {code}", value, 4)
+        found.setdefault(code, []).append(value)
+    named = (FAMILY_OF.get(value[:2] + value[3:]) for value in found.get(_MULTIPROTOCOL, ()))
+    add_path = _flags_by_family(b"".join(found.get(_ADD_PATH, ())), "the add-path capability")
+    restart_time, restart = None, {}
+    if _GRACEFUL_RESTART in found:
+        last = found[_GRACEFUL_RESTART][-1]  # RFC 4724 3
+        restart_time = Reader(last).number(2, "the restart time") & 0xFFF
+        restart = _flags_by_family(last[2:], "the graceful restart capability")
+    return Open(
+        asn=int.from_bytes(found[_FOUR_OCTET_AS][0]) if _FOUR_OCTET_AS in found else asn,
+        hold_time=hold_time,
+        router_id=router_id,
+        families=frozenset(filter(None, named) if _MULTIPROTOCOL in found else {Family.IPV4_UNICAST}),
+        four_octet_as=_FOUR_OCTET_AS in found,
+        add_path_send=frozenset(f for f, mode in add_path.items() if mode in (_SEND, _SEND | _RECEIVE)),
+        add_path_receive=frozenset(f for f, mode in add_path.items() if mode in (_RECEIVE, _SEND | _RECEIVE)),
+        route_refresh=_ROUTE_REFRESH in found,
+        enhanced_refresh=_ENHANCED_REFRESH in found,
+        extended_message=_EXTENDED_MESSAGE in found,
+        restart_time=restart_time,
+        restart_families=frozenset(restart),
+        forwarding_kept=frozenset(family for family, flags in restart.items() if flags & _FORWARDING_KEPT),
+    )
+
+
+def _read_capabilities(reader: Reader, extended: bool) -> Iterator[tuple[int, bytes]]:
+    if extended:
+        reader.take(2, "the extended parameters marker")
+    length_size = 2 if extended else 1
+    parameters = reader.block(length_size, "the optional parameters field")
+    if reader:
+        raise Malformed(f"{len(reader)} octets follow the optional parameters")
+    for code, value in Reader(parameters).tlvs(length_size, "optional parameter"):
+        if code == _CAPABILITIES:
+            yield from Reader(value).tlvs(1, "capability")
+
+
+def _flags_by_family(value: bytes, what: str) -> dict[Family, int]:
+    reader = Reader(value)
+    flags = {}
+    while reader:
+        entry = reader.take(4, f"an entry of {what}")
+        if family := FAMILY_OF.get(entry[:3]):
+            flags[family] = entry[3]
+    return flags
+
+
+def encode_open(message: Open) -> bytes:
+    """All capabilities together stay under 255 octets, so the form of RFC 9072 is never needed."""
+    if message.asn > 0xFFFF and not message.four_octet_as:
+        raise ValueError(f"AS {message.asn} needs the four-octet AS capability")
+    capabilities = b"".join(
+        pack_tlv(code, value, 1, "a capability") for code, value in _capabilities(message)
+    )
+    parameters = pack_tlv(_CAPABILITIES, capabilities, 1, "the capabilities") if capabilities else b""
+    return (
+        bytes([_VERSION])
+        + pack_number(two_octet(message.asn), 2, "AS number")
+        + pack_number(message.hold_time, 2, "hold time")
+        + message.router_id.packed
+        + pack_block(parameters, 1, "the optional parameters")
+    )
+
+
+def _capabilities(message: Open) -> Iterator[tuple[int, bytes]]:
+    for family in Family:
+        if family in message.families:
+            yield _MULTIPROTOCOL, family.afi.to_bytes(2) + family.safi.to_bytes(2)
+    if message.route_refresh:
+        yield _ROUTE_REFRESH, b""
+    if message.extended_message:
+        yield _EXTENDED_MESSAGE, b""
+    if message.restart_time is not None:
+        entries = b"".join(
+            pack_family(family) + bytes([_FORWARDING_KEPT * (family in message.forwarding_kept)])
+            for family in Family
+            if family in message.restart_families
+        )
+        yield _GRACEFUL_RESTART, in_range(message.restart_time, 12, "restart time").to_bytes(2) + entries
+    if message.four_octet_as:
+        yield _FOUR_OCTET_AS, pack_number(message.asn, 4, "AS number")
+    if add_path := b"".join(
+        pack_family(family) + bytes([mode])
+        for family in Family
+        if (
+            mode := _SEND * (family in message.add_path_send)
+            | _RECEIVE * (family in message.add_path_receive)
+        )
+    ):
+        yield _ADD_PATH, add_path
+    if message.enhanced_refresh:
+        yield _ENHANCED_REFRESH, b""

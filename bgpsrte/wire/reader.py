@@ -1,0 +1,59 @@
+"""Length-checked reading, and range-checked writing, of the fields that messages are made of."""
+
+from collections.abc import Iterator
+
+
+class Malformed(ValueError):
+    """The bytes break their RFC's syntax. The caller knows which action that demands."""
+
+
+class Reader:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self._at = 0
+
+    def __len__(self) -> int:
+        return len(self._data) - self._at
+
+    def take(self, size: int, what: str) -> bytes:
+        if size > len(self):
+            raise Malformed(f"{what} needs {size} octets, {len(self)} remain")
+        self._at += size
+        return self._data[self._at - size : self._at]
+
+    def number(self, size: int, what: str) -> int:
+        return int.from_bytes(self.take(size, what))
+
+    def block(self, length_size: int, what: str) -> bytes:
+        """A length field and the value that it counts."""
+        return self.take(self.number(length_size, f"the length of {what}"), what)
+
+    def tlvs(self, length_size: int, what: str) -> Iterator[tuple[int, bytes]]:
+        """All that remains, as (one-octet type, value)."""
+        while self:
+            code = self.number(1, what)
+            yield code, self.block(length_size, f"{what} {code}")
+
+
+def wrong_length(what: str, value: bytes, *allowed: int) -> Malformed:
+    return Malformed(f"{what} has length {len(value)}, not {' or '.join(map(str, allowed))}")
+
+
+def in_range(value: int, bits: int, what: str) -> int:
+    if not 0 <= value < 1 << bits:
+        raise ValueError(f"{what} {value} is outside 0 to {(1 << bits) - 1}")
+    return value
+
+
+def pack_number(value: int, size: int, what: str) -> bytes:
+    return in_range(value, 8 * size, what).to_bytes(size)
+
+
+def pack_block(value: bytes, length_size: int, what: str) -> bytes:
+    if len(value) >> 8 * length_size:
+        raise ValueError(f"{what} takes {len(value)} octets, at most {256**length_size - 1} fit")
+    return len(value).to_bytes(length_size) + value
+
+
+def pack_tlv(code: int, value: bytes, length_size: int, what: str) -> bytes:
+    return pack_number(code, 1, what) + pack_block(value, length_size, what)

@@ -1,0 +1,118 @@
+"""SRv6 service SIDs in the Prefix-SID attribute, and their transposition (RFC 9252)."""
+
+from functools import lru_cache
+from ipaddress import IPv6Address
+
+from bgpsrte.wire.behavior import behavior_code, behavior_name
+from bgpsrte.wire.reader import Malformed, Reader, pack_number, pack_tlv, wrong_length
+from bgpsrte.wire.segment import encode_lengths
+from bgpsrte.wire.sr_policy import SidStructure
+from bgpsrte.wire.update import ServiceSid
+
+_L3_SERVICE, _L2_SERVICE = 5, 6
+_SID_INFORMATION = _SID_STRUCTURE = 1
+_LABEL_BITS = 20
+_TAKES_ARGUMENTS = behavior_code("End.DT2M")
+
+
+class MalformedPrefixSid(Malformed):
+    """A fault in an attribute without SRv6 services, which costs only the attribute (RFC 8669 6)."""
+
+
+def decode_services(value: bytes) -> tuple[bool, ServiceSid | None]:
+    """Whether there is any SRv6 service TLV, and the first SID of the first L3 one."""
+    reader = Reader(value)
+    services: dict[int, ServiceSid | None] = {}
+    while reader:
+        code = reader.number(1, "a TLV type")
+        is_service = code in (_L3_SERVICE, _L2_SERVICE)
+        try:
+            tlv = reader.block(2, f"TLV {code}")
+        except Malformed as error:
+            if is_service or services:
+                raise
+            raise MalformedPrefixSid(str(error)) from None
+        if is_service and code not in services:
+            services[code] = _first_sid(Reader(tlv))
+    return bool(services), services.get(_L3_SERVICE)
+
+
+def _first_sid(reader: Reader) -> ServiceSid | None:
+    reader.take(1, "an SRv6 service TLV")
+    sids = [_sid(value) for code, value in reader.tlvs(2, "service sub-TLV") if code == _SID_INFORMATION]
+    return sids[0] if sids else None
+
+
+def _sid(value: bytes) -> ServiceSid:
+    reader = Reader(value)
+    fixed = reader.take(21, "the SID information")
+    sid, behavior = IPv6Address(fixed[1:17]), int.from_bytes(fixed[18:20])
+    structures = [value for code, value in reader.tlvs(2, "service sub-sub-TLV") if code == _SID_STRUCTURE]
+    if not structures:
+        return ServiceSid(sid, behavior)
+    if len(structures[0]) != 6:
+        raise wrong_length("the SID structure", structures[0], 6)
+    *parts, length, offset = structures[0]
+    return ServiceSid(sid, behavior, SidStructure(behavior, *parts), length, offset)
+
+
+def why_invalid(service: ServiceSid | None, labelled: bool) -> str | None:
+    """RFC 9252 3.2.1, 5.1 and 7."""
+    if service is None:
+        return "the Prefix-SID attribute has no SRv6 L3 service SID"
+    length, offset = service.transposition_length, service.transposition_offset
+    if not length and service.sid.is_unspecified:
+        return "the service SID is zero"
+    if service.structure is None:
+        return None
+    _, block, node, function, argument = service.structure
+    total = block + node + function + argument
+    if total > 128:
+        return f"the service SID's structure has {total} bits"
+    if argument and service.behavior != _TAKES_ARGUMENTS:
+        return f"the service SID has arguments, which behaviour {behavior_name(service.behavior)} lacks here"
+    if (length or offset) and not labelled:
+        return "the service SID is transposed, but the family has no label"
+    if offset and not length:
+        return f"transposition offset {offset} comes with length 0"
+    if length > min(_LABEL_BITS, function):
+        return f"transposition length {length} exceeds the label's 20 bits or the function's {function}"
+    # The RFC's text wants the sum to be greater, but its own example and routers send it equal.
+    if offset + length > total:
+        return f"transposition ends at bit {offset + length}, past the SID's {total} bits"
+    return None
+
+
+def transposed(service: ServiceSid, label: int) -> IPv6Address:
+    """The whole SID of a valid service: the label's top bits go back to the offset (RFC 9252 4)."""
+    length = service.transposition_length
+    if not length:
+        return service.sid
+    shift = 128 - service.transposition_offset - length
+    return IPv6Address(_common_bits(service) | label >> _LABEL_BITS - length << shift)
+
+
+@lru_cache(maxsize=1024)
+def _common_bits(service: ServiceSid) -> int:
+    """What the routes of a service share: the SID with the transposed bits clear."""
+    # Imported late: it takes 40 ms, which every command would pay.
+    from bitstring import BitArray
+
+    bits = BitArray(f"0x{service.sid.packed.hex()}")
+    offset = service.transposition_offset
+    bits.set(False, range(offset, offset + service.transposition_length))
+    return int.from_bytes(bytes(bits))
+
+
+def encode_service(service: ServiceSid) -> bytes:
+    behavior = pack_number(service.behavior, 2, "endpoint behaviour")
+    information = b"\0" + service.sid.packed + b"\0" + behavior + b"\0"
+    length = pack_number(service.transposition_length, 1, "transposition length")
+    offset = pack_number(service.transposition_offset, 1, "transposition offset")
+    if service.structure is not None:
+        structure = encode_lengths(service.structure) + length + offset
+        information += pack_tlv(_SID_STRUCTURE, structure, 2, "the SID structure")
+    elif service.transposition_length or service.transposition_offset:
+        raise ValueError("a transposed service SID needs a structure")
+    sub_tlv = pack_tlv(_SID_INFORMATION, information, 2, "the SID information")
+    return pack_tlv(_L3_SERVICE, b"\0" + sub_tlv, 2, "the service TLV")
