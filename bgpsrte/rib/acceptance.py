@@ -1,0 +1,49 @@
+"""Which well-formed advertisements are accepted, and which SR Policies are meant for us."""
+
+from ipaddress import IPv4Address
+
+from bgpsrte.events import Session
+from bgpsrte.rib.config import BgpConfig
+from bgpsrte.rib.path import Path
+from bgpsrte.wire.sr_policy import PolicyNlri
+from bgpsrte.wire.update import NO_ADVERTISE, Cause, PathAttributes
+
+
+def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -> tuple[Cause, str] | None:
+    """Why routes with these attributes are treated as withdrawn, if they are."""
+    for segment in attributes.as_path:
+        if session.local_as in segment.numbers:
+            return Cause.AS_LOOP, f"the AS path holds our AS {session.local_as}"
+    if attributes.originator_id is not None and attributes.originator_id == session.local_id:
+        return Cause.ORIGINATOR_LOOP, f"ORIGINATOR_ID is our router ID {session.local_id}"
+    if attributes.sr_policy is None:
+        return None
+    if NO_ADVERTISE not in attributes.communities:  # RFC 9830 4.2.1
+        if not attributes.route_targets and not config.lenient:
+            return Cause.NO_ROUTE_TARGET, "neither a route target nor NO_ADVERTISE"
+        if attributes.route_targets and not _addressed(attributes):
+            return Cause.MISSING_ATTRIBUTE, "neither an IPv4-format route target nor NO_ADVERTISE"
+    lists, limits = attributes.sr_policy.segment_lists, config.limits
+    if len(lists) > limits.lists_per_path:
+        return Cause.LIMIT, f"{len(lists)} segment lists, over the limit of {limits.lists_per_path}"
+    for segments, _ in lists:
+        if len(segments) > limits.sids_per_list:
+            return Cause.LIMIT, f"{len(segments)} SIDs in a list, over the limit of {limits.sids_per_list}"
+    return None
+
+
+def why_unusable(nlri: PolicyNlri, path: Path, config: BgpConfig) -> str | None:
+    """Why an accepted SR Policy does not become a candidate path here (RFC 9830 4.2.2)."""
+    attributes = path.advertisement.attributes
+    if attributes.route_targets and path.session.local_id not in _addressed(attributes):
+        targets = ", ".join(map(str, attributes.route_targets))
+        return f"no route target ({targets}) names our router ID {path.session.local_id}"
+    if nlri.color == 0:
+        return "color 0 is not allowed"
+    if attributes.sr_policy and attributes.sr_policy.unknown and not config.ignore_unknown_sub_tlvs:
+        return f"unknown sub-TLV {', '.join(map(str, attributes.sr_policy.unknown))}"
+    return None
+
+
+def _addressed(attributes: PathAttributes) -> list[IPv4Address]:
+    return [address for address, _ in attributes.route_targets if isinstance(address, IPv4Address)]

@@ -1,0 +1,13 @@
+"""What the operator may say about steering."""
+
+from typing import NamedTuple
+
+from bgpsrte.wire.sr_policy import Enlp
+
+
+class SteeringConfig(NamedTuple):
+    steered_only: bool = False
+    """Leave the routes that no policy takes to another routing daemon."""
+    disabled_colors: frozenset[int] = frozenset()
+    enlp: Enlp | None = None
+    """For paths that signal none. Without it, only IPv6 toward an IPv4 endpoint gets a null label."""
