@@ -61,6 +61,17 @@ _SIGNATURES = {
     "lysc_path": "p pipz",
 }
 
+# XPath that kills the process: `mod` by zero in libyang 2, and in every major these functions given the
+# root, or an identity without its module. libyang needs no space after an operator, so neither does this.
+_FATAL_XPATH = re.compile(
+    rb"""
+    '[^']*' | "[^"]*"
+    | (?P<fatal> (?<![-/:(\[])(?<!sub)mod | deref | enum-value | bit-is-set
+        | derived-from(?!(-or-self)?\s*\([^(),'"]*,\s*['"][\w.-]+:[\w.-]+['"]\s*\)) )
+    """,
+    re.VERBOSE,
+)
+
 _free = ctypes.CDLL(None).free
 _free.argtypes, _free.restype = [c_void_p], None
 
@@ -123,6 +134,11 @@ class Library:
 
     def find_xpath(self, tree: c_void_p, xpath: bytes, found: object) -> int:
         """Evaluate from the root, with module names as prefixes."""
+        for match in _FATAL_XPATH.finditer(xpath):
+            if match["fatal"] == b"derived-from":
+                raise YangError("XPath derived-from takes a plain path and a quoted module:identity.")
+            if match["fatal"]:
+                raise YangError(f"XPath {match['fatal'].decode()} is not supported.")
         json_prefixes = () if self.major == 2 else (_JSON_PREFIXES, None)
         return int(self.c.lyd_find_xpath3(None, tree, xpath, *json_prefixes, None, found))
 

@@ -157,6 +157,29 @@ def test_a_bad_xpath_is_refused(context, xpath, cause):
     assert cause in refusal(context.parse(document(policy())).select, xpath).cause
 
 
+@pytest.mark.parametrize(
+    "xpath",
+    [
+        "//policy[color mod 0]",
+        "//policy[1mod0]",
+        "//policy[1 module]",
+        "deref(/)",
+        "//*[enum-value(/)]",
+        "//*[bit-is-set(/, 'a')]",
+        "//*[derived-from(., 'x')]",
+    ],
+)
+def test_xpath_that_would_crash_libyang_is_refused(context, xpath):
+    assert refusal(context.parse(document(policy())).select, xpath).cause.startswith("XPath ")
+
+
+def test_names_and_literals_that_resemble_refused_xpath_are_allowed(context):
+    entry = policy(name="1 mod 0", candidate_paths={"candidate-path": [path(preference=1)]})
+    tree = context.parse(document(entry), validate=False)
+    origin = "derived-from(.//protocol-origin, 'ietf-sr-policy-types:protocol-origin-type')"
+    assert policies(tree.select(f"//policy[name='1 mod 0'][{origin}] | //alloc-mode | //module")) == [entry]
+
+
 def test_a_subtree_prints_as_a_restconf_resource(context):
     tree = context.parse(document(policy(1), policy(2)), content="config")
     printed = [json.loads(text) for text in tree.print_subtrees(POLICY)]
