@@ -1,0 +1,153 @@
+"""The BGP sessions that one router reports over BMP (RFC 7854, with RFC 8671 and RFC 9069)."""
+
+import struct
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address
+
+from bgpsrte.capture.feed import (
+    Closed,
+    Established,
+    Feed,
+    Message,
+    Record,
+    Speaker,
+    View,
+    notified_by,
+    unframe,
+)
+from bgpsrte.capture.source import Report
+from bgpsrte.capture.splitter import BMP_HEADER_LENGTH
+from bgpsrte.wire.family import IPAddress
+from bgpsrte.wire.message import HEADER_LENGTH, MessageType
+from bgpsrte.wire.rd import format_rd
+from bgpsrte.wire.reader import Malformed
+
+_ROUTE_MONITORING, _PEER_DOWN, _PEER_UP = 0, 2, 3
+_PEER_HEADER = struct.Struct("!BB8s16sI4s8x")
+_LOC_RIB_PEER = 3
+_IPV6, _POST_POLICY, _TWO_OCTET_AS, _ADJ_RIB_OUT = 0x80, 0x40, 0x20, 0x10
+_VIEWS = {
+    0: View.PRE_POLICY,
+    _POST_POLICY: View.POST_POLICY,
+    _ADJ_RIB_OUT: View.PRE_POLICY_OUT,
+    _ADJ_RIB_OUT | _POST_POLICY: View.POST_POLICY_OUT,
+}
+_NOTIFICATION_SENT, _NOTIFICATION_RECEIVED = 1, 3
+_DOWN_REASONS = {2: "closed by the router", 4: "closed by the peer", 5: "no longer monitored"}
+
+
+class _Peer:
+    def __init__(self, local: Speaker, remote: Speaker, router: Speaker, instance: str) -> None:
+        self.local = local
+        self.remote = remote
+        self.opens = b""
+        self._router = router
+        self._instance = instance
+        self._feeds: dict[View, Feed] = {}
+
+    def feed(self, view: View) -> Feed:
+        if view not in self._feeds:
+            if view > View.LOC_RIB:
+                self._feeds[view] = Feed(self.local, self.remote, self.remote, view)
+            else:
+                self._feeds[view] = Feed(self.remote, self.local, self._router, view, self._instance)
+        return self._feeds[view]
+
+    def close(
+        self, frame: int, time: float, reason: str, notification: bytes | None = None
+    ) -> Iterator[Record]:
+        for feed in self._feeds.values():
+            yield Closed(frame, time, feed, reason, notification)
+
+
+class BmpFeed:
+    def __init__(self, router: Speaker, report: Report) -> None:
+        self._router = Speaker(router.address)
+        self._report = report
+        self._peers: dict[tuple[int, bytes, IPAddress], _Peer] = {}
+
+    def read(self, frame: int, time: float, message: bytes) -> Iterator[Record]:
+        kind = message[BMP_HEADER_LENGTH - 1]
+        if kind in (_ROUTE_MONITORING, _PEER_DOWN, _PEER_UP):
+            try:
+                yield from self._read(frame, time, kind, message[BMP_HEADER_LENGTH:])
+            except Malformed as error:
+                self._report(frame, f"a BMP message from {self._router} is skipped: {error}")
+
+    def close(self, frame: int, time: float, reason: str) -> Iterator[Record]:
+        while self._peers:
+            yield from self._peers.popitem()[1].close(frame, time, reason)
+
+    def _read(self, frame: int, time: float, kind: int, body: bytes) -> Iterator[Record]:
+        if len(body) <= _PEER_HEADER.size:
+            raise Malformed("it ends within its per-peer header")
+        peer_type, flags, distinguisher, packed, asn, router_id = _PEER_HEADER.unpack_from(body)
+        view = _VIEWS[flags & (_POST_POLICY | _ADJ_RIB_OUT)]
+        if peer_type == _LOC_RIB_PEER:
+            # RFC 9069 4.2: these bits mean something else here.
+            view, flags = View.LOC_RIB, 0
+        key = peer_type, distinguisher, _address(packed, flags)
+        rest = body[_PEER_HEADER.size :]
+        peer = self._peers.get(key)
+        if kind == _PEER_DOWN:
+            if peer:
+                del self._peers[key]
+                yield from self._peer_down(frame, time, peer, view, rest)
+            return
+        # Routers repeat Peer Up for each view, and for each family of a Loc-RIB.
+        if peer and kind == _PEER_UP and view is not View.LOC_RIB and peer.opens != rest[16:]:
+            yield from peer.close(frame, time, "BMP reports a new session")
+            peer = None
+        if not peer:
+            remote = Speaker(key[2], None, asn, IPv4Address(router_id) if any(router_id) else None)
+            local = Speaker(self._router.address, None, asn if view is View.LOC_RIB else None)
+            instance = format_rd(distinguisher) if peer_type and any(distinguisher) else ""
+            peer = self._peers[key] = _Peer(local, remote, self._router, instance)
+            if view is View.LOC_RIB and not instance:
+                self._router.router_id = remote.router_id or self._router.router_id
+        if kind == _PEER_UP:
+            yield from self._peer_up(frame, time, peer, view, flags, rest)
+            return
+        message_type, update, _ = unframe(rest)
+        if message_type == MessageType.UPDATE:
+            yield peer.feed(view).update(frame, time, update, four_octet_as=not flags & _TWO_OCTET_AS)
+
+    def _peer_up(
+        self, frame: int, time: float, peer: _Peer, view: View, flags: int, body: bytes
+    ) -> Iterator[Record]:
+        _, sent, rest = unframe(body[20:])
+        _, received, _ = unframe(rest)
+        peer.opens = body[16:]
+        if any(body[:16]):
+            peer.local.address = _address(body[:16], flags)
+        peer.local.introduce(sent, frame, self._report)
+        peer.remote.introduce(received, frame, self._report)
+        feed = peer.feed(view)
+        if not feed.instance:
+            self._router.router_id = self._router.router_id or peer.local.router_id
+        for sender, receiver, message in (
+            (peer.local, peer.remote, sent),
+            (peer.remote, peer.local, received),
+        ):
+            yield _quoted(frame, time, sender, receiver, view, MessageType.OPEN, message)
+        yield Established(frame, time, feed)
+
+    def _peer_down(self, frame: int, time: float, peer: _Peer, view: View, body: bytes) -> Iterator[Record]:
+        reason, notification = _DOWN_REASONS.get(body[0], "closed"), None
+        if body[0] in (_NOTIFICATION_SENT, _NOTIFICATION_RECEIVED):
+            ends = (peer.local, peer.remote) if body[0] == _NOTIFICATION_SENT else (peer.remote, peer.local)
+            notification = body[1 + HEADER_LENGTH :]
+            reason = notified_by(ends[0], notification)
+            yield _quoted(frame, time, *ends, view, MessageType.NOTIFICATION, notification)
+        yield from peer.close(frame, time, f"BMP Peer Down: {reason}", notification)
+
+
+def _quoted(
+    frame: int, time: float, sender: Speaker, receiver: Speaker, view: View, kind: int, body: bytes
+) -> Message:
+    """A message for display, on a feed of its own because it belongs to every view."""
+    return Message(frame, time, Feed(sender, receiver, receiver, view), kind, body)
+
+
+def _address(packed: bytes, flags: int) -> IPAddress:
+    return IPv6Address(packed) if flags & _IPV6 else IPv4Address(packed[12:])

@@ -1,0 +1,77 @@
+"""Reads a capture of any supported kind as one series of records."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+
+from bgpsrte.capture.feed import Message, Record
+from bgpsrte.capture.frames import holds_frames, read_frames
+from bgpsrte.capture.mrt import MrtReader, holds_mrt
+from bgpsrte.capture.segments import LINK_TYPES, find_segment
+from bgpsrte.capture.source import Damaged, Report, Source
+from bgpsrte.capture.tcp import LIMIT_VARIABLE, Reassembler
+from bgpsrte.errors import Failure
+
+_DEFAULT_BUFFER_LIMIT = 64 * 2**20
+
+
+def is_capture(source: Source) -> bool:
+    return holds_frames(source) or holds_mrt(source)
+
+
+def read_records(source: Source, report: Report, buffer_limit: int | None) -> Iterator[Record]:
+    if buffer_limit is None:
+        setting = os.environ.get(LIMIT_VARIABLE, str(_DEFAULT_BUFFER_LIMIT))
+        if not setting.isdecimal():
+            raise Failure(f"{LIMIT_VARIABLE} must be a whole number, not {setting!r}")
+        buffer_limit = int(setting)
+    if not is_capture(source):
+        cause = "not a pcap, pcapng or MRT file" if source.peek(1) else "empty"
+        raise Failure(f"{source.name} is {cause}")
+    hints: list[str] = []
+    records = (
+        _from_frames(source, report, buffer_limit, hints)
+        if holds_frames(source)
+        else _from_mrt(source, report, hints)
+    )
+    found = False
+    for record in records:
+        found = found or isinstance(record, Message)
+        yield record
+    if not found:
+        raise Failure("; ".join([f"{source.name} holds no BGP messages", *hints]))
+
+
+def _from_frames(source: Source, report: Report, buffer_limit: int, hints: list[str]) -> Iterator[Record]:
+    reassembler = Reassembler(report, buffer_limit)
+    unsupported: Counter[int] = Counter()
+    number = cut = 0
+    try:
+        for frame in read_frames(source):
+            number = frame.number
+            cut += frame.cut > 0
+            if frame.link_type not in LINK_TYPES:
+                unsupported[frame.link_type] += 1
+                if unsupported[frame.link_type] == 1:
+                    report(number, f"frames of link type {frame.link_type} are not supported and are skipped")
+            elif segment := find_segment(frame):
+                yield from reassembler.add(frame, segment)
+    except Damaged as error:
+        report(number + 1, f"{error}; reading stops here")
+        hints.append(str(error))
+    yield from reassembler.finish()
+    hints += [f"link type {link_type} is not supported" for link_type in unsupported]
+    if cut:
+        hints.append(f"the snap length cut {cut} of its {number} frames short (capture with tcpdump -s 0)")
+
+
+def _from_mrt(source: Source, report: Report, hints: list[str]) -> Iterator[Record]:
+    reader = MrtReader(report)
+    try:
+        yield from reader.read(source)
+    except Damaged as error:
+        report(reader.number + 1, f"{error}; reading stops here")
+        hints.append(str(error))
+    if reader.table_records:
+        report(1, f"{reader.table_records} MRT table dump records are skipped")
+        hints.append("it is an MRT table dump, and only update files are read")

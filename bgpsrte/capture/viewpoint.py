@@ -1,0 +1,144 @@
+"""Chooses whose view a replay takes, once the whole capture has been surveyed."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from bgpsrte.capture.feed import UNKNOWN_ID, Closed, Feed, Message, Record, Speaker, View
+from bgpsrte.wire.family import IPAddress, Safi
+
+_MOST_NAMED = 10
+
+
+@dataclass(eq=False)
+class History:
+    """What a feed did over the whole capture. Frame 0 means never."""
+
+    feed: Feed
+    number: int
+    routes: int = 0
+    """UPDATEs with any NLRI."""
+    policies: int = 0
+    last_frame: int = 0
+    last_update: int = 0
+    """Leaves out those still in flight when the session ended."""
+    closed: Closed | None = None
+
+    def note(self, record: Record) -> None:
+        self.last_frame = max(self.last_frame, record.frame)
+        if isinstance(record, Closed):
+            self.closed = record
+        elif isinstance(record, Message) and record.outline:
+            nlri = record.outline.nlri
+            self.routes += bool(nlri)
+            self.policies += any(family and family.safi is Safi.SR_POLICY for family, _ in nlri)
+            if not self.closed or record.frame <= self.closed.frame:
+                self.last_update = max(self.last_update, record.frame)
+
+
+class Viewpoint(NamedTuple):
+    router_id: IPv4Address
+    histories: list[History]
+
+
+class _Router(NamedTuple):
+    """Told apart by router ID, because speakers on one machine share an address."""
+
+    router_id: IPv4Address | None
+    address: IPAddress | None
+    instance: str
+
+    def __str__(self) -> str:
+        name = str(self.router_id or f"{self.address} (router ID unknown)")
+        return f"{name} (instance {self.instance})" if self.instance else name
+
+
+def choose_viewpoint(
+    histories: list[History], router_id: IPv4Address | None, warn: Callable[[str], None]
+) -> Viewpoint:
+    identify = _identifier(histories)
+    received: dict[_Router, list[History]] = defaultdict(list)
+    sent: dict[_Router, list[History]] = defaultdict(list)
+    for history in histories:
+        received[identify(history.feed.router, history.feed.instance)].append(history)
+        sent[identify(history.feed.sender, "")].append(history)
+
+    def merit(router: _Router) -> tuple[int, ...]:
+        # A reflector passes on what it gets; a headend does not.
+        own = [history for history in received[router] if history.feed.view <= View.LOC_RIB]
+        return (
+            *_content(own),
+            *_content(received[router]),
+            not router.instance,
+            *(not passed_on for passed_on in _content(sent[router])),
+            sum(history.routes for history in received[router]),
+            any(history.last_update for history in received[router]),
+        )
+
+    named = [router for router in received if router_id and router.router_id == router_id]
+    chosen = max(named or received, key=merit)
+    others = [str(router) for router in received if router != chosen and any(_content(received[router]))]
+    if others and not (named and any(_content(received[chosen]))):
+        listed = ", ".join(others[:_MOST_NAMED]) + (" and more" if len(others) > _MOST_NAMED else "")
+        warn(f"taking the view of {chosen}; UPDATEs also go to {listed}; --router-id chooses")
+    if not any(_content(received[chosen])):
+        warn(f"{chosen} receives no routes or policies in this capture")
+    if router_id and chosen.router_id and not named:
+        warn(f"no receiver has router ID {router_id}; taking the view of {chosen} under that ID")
+    if not (router_id or chosen.router_id):
+        warn(
+            f"the capture does not show the router ID of {chosen.address}, so no route target can name it; "
+            "--router-id supplies it"
+        )
+    return Viewpoint(router_id or chosen.router_id or UNKNOWN_ID, _one_view_each(received[chosen], warn))
+
+
+def _identifier(histories: list[History]) -> Callable[[Speaker, str], _Router]:
+    """A speaker without an OPEN takes the router ID that its address has elsewhere, if that is only one."""
+    known: dict[IPAddress, set[IPv4Address]] = defaultdict(set)
+    for feed in (history.feed for history in histories):
+        for speaker in (feed.sender, feed.receiver, feed.router):
+            if speaker.router_id and feed.sender.address != feed.receiver.address:
+                known[speaker.address].add(speaker.router_id)
+
+    def identify(speaker: Speaker, instance: str) -> _Router:
+        candidates = {speaker.router_id} if speaker.router_id else known[speaker.address]
+        if len(candidates) == 1:
+            return _Router(next(iter(candidates)), None, instance)
+        return _Router(None, speaker.address, instance)
+
+    return identify
+
+
+def _content(histories: Iterable[History]) -> tuple[bool, bool]:
+    """Whether there are SR policies, and whether there are NLRI at all."""
+    filled = [history for history in histories if history.routes]
+    return any(history.policies for history in filled), bool(filled)
+
+
+def _one_view_each(histories: list[History], warn: Callable[[str], None]) -> list[History]:
+    """Views of the same routes are never mixed: one for each peer, or else the Loc-RIB alone."""
+    loc_rib = [history for history in histories if history.feed.view is View.LOC_RIB]
+    peers: dict[IPAddress, dict[View, list[History]]] = defaultdict(lambda: defaultdict(list))
+    for history in histories:
+        if history.feed.view is not View.LOC_RIB:
+            peers[history.feed.sender.address][history.feed.view].append(history)
+    kept: list[History] = []
+    for views in peers.values():
+        kept += max(views.values(), key=lambda group: (_content(group), -group[0].feed.view))
+    if _content(loc_rib) > _content(kept):
+        kept = loc_rib
+    used, present = (
+        {history.feed.view for history in group if history.routes} for group in (kept, histories)
+    )
+    if present - used:
+        warn(
+            f"the capture has several views: replaying {_listed(used)}, leaving out {_listed(present - used)}"
+        )
+    return kept
+
+
+def _listed(views: set[View]) -> str:
+    return " and ".join(str(view) for view in sorted(views))
