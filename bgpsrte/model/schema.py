@@ -35,7 +35,11 @@ def root() -> SchemaNode:
 
 def build_context(library: Library) -> Context:
     directory = yang_directory()
-    ours = sorted(path.stem.partition("@")[0] for path in directory.glob("*.yang"))
+    ours = sorted(
+        path.stem.partition("@")[0]
+        for path in directory.glob("*.yang")
+        if not path.read_bytes().startswith(b"submodule")
+    )
     modules = dict.fromkeys(RFC_MODULES, ()) | {name: FEATURES.get(name, ("*",)) for name in ours}
     return Context(library, [directory, rfc_directory()], modules)
 
