@@ -1,0 +1,3 @@
+from bgpsrte.cli.main import main
+
+main(prog_name="bgpsrte")

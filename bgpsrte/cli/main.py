@@ -1,0 +1,72 @@
+"""The `bgpsrte` command. A subcommand's module is imported only when it is used."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from bgpsrte import __version__
+from bgpsrte.errors import Failure
+from bgpsrte.wire.text import printable
+
+_MODULES = {
+    "run": "run",
+    "show": "show",
+    "explain": "explain",
+    "get": "get",
+    "events": "events",
+    "announce": "announce",
+    "withdraw": "announce",
+    "replay": "replay",
+    "decode": "decode",
+    "check": "check",
+    "clean": "clean",
+    "demo": "demo",
+    "plugin": "run",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(
+            importlib.import_module(f"bgpsrte.cli.{_MODULES[cmd_name]}"), cmd_name
+        )
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+        except Failure as failure:
+            click.echo("bgpsrte: " + "\n".join(map(printable, str(failure).split("\n"))), err=True)
+            ctx.exit(1)
+        except BrokenPipeError:
+            # The reader, `head` say, has had enough. Python must not try to flush again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+        return result
+
+
+@click.group("bgpsrte", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="bgpsrte")
+def main() -> None:
+    """An SR Policy headend for Linux.
+
+    \b
+    Examples:
+      bgpsrte demo
+      bgpsrte run exabgp.conf
+      bgpsrte show policies
+      bgpsrte explain 10.0.0.1
+      bgpsrte replay session.pcap --timeline
+
+    \b
+    Shell completion (also zsh_source, fish_source):
+      eval "$(_BGPSRTE_COMPLETE=bash_source bgpsrte)"
+    """
