@@ -1,0 +1,1 @@
+"""Announces policies and coloured routes to peers, from YAML files."""

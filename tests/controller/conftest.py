@@ -1,0 +1,3 @@
+from tests.speaker.conftest import listener, speaker
+
+__all__ = ["listener", "speaker"]

@@ -1,0 +1,119 @@
+"""Real ExaBGP under the launcher, with the recording plugin."""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from ipaddress import ip_address
+from pathlib import Path
+
+from bgpsrte.events import Updates
+from tests.support.bgp_peer import PATIENCE, until
+
+PLUGIN = [sys.executable, str(Path(__file__).with_name("recording_plugin.py"))]
+PEER = ip_address("127.0.0.2")
+
+_LAUNCH = """
+import pathlib, sys
+from bgpsrte.errors import Failure
+from bgpsrte.speaker.launcher import launch
+try:
+    sys.exit(launch(pathlib.Path(sys.argv[1]), sys.argv[2:]))
+except Failure as failure:
+    sys.exit(f"Failure: {failure}")
+"""
+
+
+def neighbor(port, extra="", peer=PEER, local_as=65000, peer_as=65000, local="127.0.0.1"):
+    return f"""
+neighbor {peer} {{
+    router-id 192.0.2.1;
+    local-address {local};
+    local-as {local_as};
+    peer-as {peer_as};
+    connect {port};
+    {extra}
+}}
+"""
+
+
+class Speaker:
+    def __init__(self, directory):
+        self.directory = directory
+        self.conf = directory / "exabgp.conf"
+        self.process = None
+        self._journal = []
+        self._offset = 0
+        (directory / "events").touch()
+
+    def start(self, conf, plugin=None, command=None, **environment):
+        if conf is not None:
+            self.conf.write_text(conf)
+        plugin = plugin or [*PLUGIN, "plugin", str(self.directory)]
+        with (self.directory / "stderr").open("w") as stderr, (self.directory / "stdout").open("w") as stdout:
+            self.process = subprocess.Popen(
+                command or [sys.executable, "-c", _LAUNCH, self.conf.name, *plugin],
+                cwd=self.directory,
+                env=os.environ | environment,
+                stdout=stdout,
+                stderr=stderr,
+            )
+
+    @property
+    def stderr(self):
+        return (self.directory / "stderr").read_text()
+
+    @property
+    def journal(self):
+        with (self.directory / "events").open("rb") as file, suppress(EOFError, pickle.UnpicklingError):
+            file.seek(self._offset)
+            while True:
+                self._journal.append(pickle.load(file))
+                self._offset = file.tell()
+        return self._journal
+
+    def events(self, kind):
+        return [entry for entry in self.journal if isinstance(entry, kind)]
+
+    def notes(self, tag):
+        return [entry[1:] for entry in self.journal if type(entry) is tuple and entry[0] == tag]
+
+    @property
+    def bodies(self):
+        return [body for updates in self.events(Updates) for body in updates.bodies]
+
+    @property
+    def plugin_pid(self):
+        return self.notes("started")[-1][0]
+
+    async def event(self, kind, number=1):
+        return (await until(lambda: self.events(kind)[number - 1 :]))[0]
+
+    async def begin(self, expression):
+        await until(lambda: self.notes("started"))
+        (self.directory / "do").write_text(expression)
+        os.kill(self.plugin_pid, signal.SIGUSR1)
+
+    async def do(self, expression):
+        """Evaluates the expression in the plugin."""
+        done = len(self.notes("result"))
+        await self.begin(expression)
+        return (await until(lambda: self.notes("result")[done:]))[0][0]
+
+    def release(self):
+        (self.directory / "release").touch()
+
+    async def exit_code(self):
+        await until(lambda: self.process.poll() is not None)
+        return self.process.returncode
+
+    def stop(self):
+        self.release()
+        if self.process:
+            self.process.terminate()
+            try:
+                self.process.wait(PATIENCE)
+            finally:
+                self.process.kill()

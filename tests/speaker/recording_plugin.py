@@ -1,0 +1,53 @@
+"""A plugin that appends each event to DIRECTORY/events, and obeys Python expressions put in DIRECTORY/do."""
+
+import asyncio
+import os
+import pickle
+import signal
+import sys
+import time
+from ipaddress import ip_address
+from pathlib import Path
+
+from bgpsrte.controller.controller import Controller
+from bgpsrte.errors import Failure
+from bgpsrte.speaker.link import Link
+
+
+async def serve(directory):
+    link = await Link.open()
+    controller = Controller(link, directory)
+    journal = (directory / "events").open("ab", buffering=0)
+
+    def record(value):
+        journal.write(pickle.dumps(value))
+
+    def block_until_released():
+        record("blocked")
+        while not (directory / "release").exists():
+            time.sleep(0.01)
+
+    def obey():
+        names = {"link": link, "controller": controller, "ip": ip_address, "block": block_until_released}
+        try:
+            record(("result", eval((directory / "do").read_text(), names)))
+        except Failure as failure:
+            record(("result", failure))
+
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGUSR1, obey)
+    loop.add_signal_handler(signal.SIGHUP, record, "hang-up")
+    record(("started", os.getpid(), os.getuid(), os.getcwd(), sys.argv[1:]))
+    print("shutdown")  # ExaBGP would obey this, were stdout still its command channel.
+    link.ready()
+    async for batch in link.batches():
+        for event in batch:
+            controller.handle(event)
+            record(event)
+    if (directory / "slow-to-finish").exists():
+        block_until_released()
+    record(("ended", link.orderly))
+
+
+if __name__ == "__main__":
+    asyncio.run(serve(Path(sys.argv[-1])))

@@ -1,0 +1,73 @@
+import os
+import pwd
+import signal
+import sys
+
+import pytest
+
+from bgpsrte.events import SessionDown, SessionUp
+from bgpsrte.speaker.json_lines import JsonLines
+from bgpsrte.wire.family import Family
+from bgpsrte.wire.message import MessageType
+from tests.speaker.harness import PEER, PLUGIN, neighbor
+from tests.speaker.test_launcher import ROUTE
+from tests.support.bgp_peer import peer_open, until
+
+RECEIVE = "neighbor-changes; receive { packets; open; update; notification; refresh; }"
+WITH_OUR_OPEN = RECEIVE + " send { packets; open; }"
+
+
+def start_plain_exabgp(speaker, port, api):
+    process = f"process p {{ run {' '.join(PLUGIN)} {speaker.directory}; encoder json; }}"
+    extra = "family { ipv4 unicast; } capability { route-refresh enable; }"
+    speaker.start(
+        process + neighbor(port, f"{extra} api {{ processes [ p ]; {api} }}"),
+        command=[sys.executable, "-m", "exabgp", "server", str(speaker.conf)],
+        exabgp_daemon_user=pwd.getpwuid(os.getuid()).pw_name,
+        exabgp_api_cli="false",
+    )
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("api", [WITH_OUR_OPEN, RECEIVE + " negotiated;"])
+async def test_plain_exabgp_yields_the_same_events(speaker, listener, api):
+    start_plain_exabgp(speaker, listener.port, api)
+    peer = await listener.accept(peer_open())
+    await peer.send(ROUTE)
+    assert await until(lambda: speaker.bodies) == [ROUTE]
+    session = (await speaker.event(SessionUp)).session
+    assert (session.negotiated.families, str(session.local_id)) == ({Family.IPV4_UNICAST}, "192.0.2.1")
+    await speaker.do(f"link.refresh(ip('{PEER}'))")
+    assert await until(lambda: peer.bodies(MessageType.ROUTE_REFRESH)) == [bytes([0, 1, 0, 1])]
+    assert "bgpsrte run" in str(await speaker.do("controller.announce('f', '')"))
+    speaker.process.terminate()
+    assert await until(lambda: speaker.notes("ended")) == [(True,)]
+    assert not speaker.events(SessionDown)
+
+
+@pytest.mark.live
+async def test_a_new_plugin_resets_sessions_that_it_did_not_see_open(speaker, listener):
+    start_plain_exabgp(speaker, listener.port, WITH_OUR_OPEN)
+    peer = await listener.accept()
+    await speaker.event(SessionUp)
+    os.kill(speaker.plugin_pid, signal.SIGKILL)
+    await until(lambda: peer.closed)
+    await (await listener.accept()).send(ROUTE)
+    assert await until(lambda: speaker.bodies) == [ROUTE]
+
+
+@pytest.mark.live
+async def test_missing_subscriptions_are_named(speaker, listener):
+    start_plain_exabgp(speaker, listener.port, "neighbor-changes; receive { parsed; update; }")
+    await listener.accept()
+    await listener.accept()
+    await until(lambda: "subscriptions are missing" in speaker.stderr)
+    assert "receive { packets;" in speaker.stderr
+
+
+def test_unreadable_lines_are_skipped_with_one_complaint(caplog):
+    lines = JsonLines(lambda command: None)
+    assert lines.feed(b'done\n{"cut\n{"cut\n\xff\n{"type": "notification", "notification": "shut') == []
+    assert len(caplog.records) == 1
+    lines.feed(b'down"}\n')
+    assert lines.shut_down
