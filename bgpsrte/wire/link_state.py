@@ -134,6 +134,8 @@ class Link(NamedTuple):
     """False where the IGP routes nothing over the link."""
     flex: FlexAttributes | None = None
     """None when they are the same as above."""
+    topology: int = 0
+    """The multi-topology ID."""
 
 
 class PrefixSid(NamedTuple):

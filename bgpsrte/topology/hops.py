@@ -1,0 +1,108 @@
+"""Links that can carry traffic, as steps from router to router.
+
+A link learnt from BGP-LS counts only once its far end reports it too (the two-way check). The two
+links through a LAN's pseudonode become one hop, with the attributes of the link into the LAN.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from bgpsrte.wire.family import IPAddress
+from bgpsrte.wire.link_state import AdjacencySid, Link, Node
+
+Interface = tuple[str, str, int]
+
+
+class Hop(NamedTuple):
+    link: Link
+    target: str
+    onward: Link | None
+    """From the pseudonode to the target, on a LAN."""
+    back: Link | None
+    """The target's own report of the link, or of its link to the LAN."""
+
+    @property
+    def remote_addresses(self) -> tuple[IPAddress, ...]:
+        named = () if self.onward else self.link.remote_addresses
+        reported = self.back.local_addresses if self.back else ()
+        return named + tuple(address for address in reported if address not in named)
+
+    @property
+    def remote_interface(self) -> int | None:
+        reported = self.back.local_interface if self.back else None
+        return reported if self.onward else self.link.remote_interface or reported
+
+    @property
+    def sids(self) -> list[AdjacencySid]:
+        if self.onward:
+            return [sid for sid in self.link.sids if sid.neighbor == self.target]
+        return list(self.link.sids)
+
+    @property
+    def interface(self) -> Interface:
+        """The same for every hop that leaves by one interface, in whatever area."""
+        return _interface(self.link)
+
+    @property
+    def medium(self) -> Hashable:
+        """The same for every hop over one cable or LAN, in either direction."""
+        if self.onward:
+            return self.link.remote
+        return frozenset(_interface(link) for link in (self.link, self.back) if link)
+
+
+def find_hops(nodes: Mapping[str, Node], configured: Sequence[Link], learnt: Sequence[Link]) -> Iterator[Hop]:
+    between: defaultdict[tuple[str, str, str], list[Link]] = defaultdict(list)
+    links = [*configured, *learnt]
+    for link in links:
+        between[link.local, link.remote, link.area].append(link)
+    direct = []
+    from_lan: defaultdict[tuple[str, str], list[Hop]] = defaultdict(list)
+    for position, link in enumerate(links):
+        if link.local == link.remote or link.local not in nodes or link.remote not in nodes:
+            continue
+        back = _reverse(link, between.get((link.remote, link.local, link.area), ()))
+        if back or position < len(configured):
+            hop = Hop(link, link.remote, None, back)
+            if not nodes[link.local].pseudonode:
+                direct.append(hop)
+            elif not nodes[link.remote].pseudonode:
+                from_lan[link.local, link.area].append(hop)
+    for hop in direct:
+        if not nodes[hop.target].pseudonode:
+            yield hop
+            continue
+        for onward in from_lan[hop.target, hop.link.area]:
+            if onward.target != hop.link.local:
+                yield Hop(hop.link, onward.target, onward.link, onward.back)
+
+
+def _interface(link: Link) -> Interface:
+    if link.local_addresses:
+        return link.local, link.remote, int(link.local_addresses[0])
+    return link.local, link.remote, -(link.local_interface or 0)
+
+
+def _reverse(link: Link, candidates: Sequence[Link]) -> Link | None:
+    """Among parallel links, the one whose addresses and identifiers do not contradict this one's."""
+    for back in candidates:
+        if (
+            _agree(link.remote_addresses, back.local_addresses)
+            and _agree(link.local_addresses, back.remote_addresses)
+            and _same(link.remote_interface, back.local_interface)
+            and _same(link.local_interface, back.remote_interface)
+        ):
+            return back
+    return None
+
+
+def _agree(ours: tuple[IPAddress, ...], theirs: tuple[IPAddress, ...]) -> bool:
+    if ours == theirs or not ours or not theirs:
+        return True
+    comparable = [one == other for one in ours for other in theirs if one.version == other.version]
+    return not comparable or any(comparable)
+
+
+def _same(ours: int | None, theirs: int | None) -> bool:
+    return ours is None or theirs is None or ours == theirs

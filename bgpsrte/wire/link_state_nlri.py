@@ -1,0 +1,168 @@
+"""BGP-LS NLRI: which node, link, prefix or SRv6 SID an advertisement is about (RFC 9552 5.2, 9514 6)."""
+
+from collections.abc import Container
+from enum import IntEnum
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
+from itertools import pairwise
+from typing import NamedTuple
+
+from bgpsrte.wire.family import IPNetwork
+from bgpsrte.wire.link_state import EndSid, IgpPrefix, Link, Node
+from bgpsrte.wire.link_state_tlv import (
+    ISIS,
+    OSPF,
+    MalformedLinkState,
+    Tlvs,
+    at_least,
+    number,
+    walk,
+)
+
+
+class _Type(IntEnum):
+    NODE = 1
+    LINK = 2
+    IPV4_PREFIX = 3
+    IPV6_PREFIX = 4
+    SRV6_SID = 6
+
+
+LINK_IDENTIFIERS = 258
+_LOCAL_NODE, _REMOTE_NODE = 256, 257
+_IPV4_INTERFACE, _IPV4_NEIGHBOR, _IPV6_INTERFACE, _IPV6_NEIGHBOR = 259, 260, 261, 262
+_MULTI_TOPOLOGY, _OSPF_ROUTE_TYPE, _REACHABILITY, _SRV6_SID = 263, 264, 265, 518
+_AS, _BGP_LS_ID, _OSPF_AREA, _IGP_ROUTER_ID, _BGP_ROUTER_ID = 512, 513, 514, 515, 516
+_INTER_AREA = 2
+
+_TYPES = frozenset(_Type)
+_LENGTHS: dict[int, Container[int]] = {
+    LINK_IDENTIFIERS: (8,),
+    _IPV4_INTERFACE: (4,),
+    _IPV4_NEIGHBOR: (4,),
+    _IPV6_INTERFACE: (16,),
+    _IPV6_NEIGHBOR: (16,),
+    _MULTI_TOPOLOGY: at_least(2, 2),
+    _OSPF_ROUTE_TYPE: (1,),
+    _REACHABILITY: range(1, 18),
+    _SRV6_SID: (16,),
+    _AS: (4,),
+    _BGP_LS_ID: (4,),
+    _OSPF_AREA: (4,),
+    _IGP_ROUTER_ID: (4, 6, 7, 8, 16),
+    _BGP_ROUTER_ID: (4,),
+}
+
+
+class Subject(NamedTuple):
+    """What an NLRI describes, with none of the attribute's values yet."""
+
+    protocol: int
+    scope: str
+    """What the IDs of this node and its neighbours begin with."""
+    node: Node
+    value: Node | Link | IgpPrefix | EndSid
+
+    def __str__(self) -> str:
+        match self.value:
+            case Link(remote=remote):
+                return f"link {self.node.id} to {remote}"
+            case IgpPrefix(prefix=prefix):
+                return f"prefix {prefix} of {self.node.id}"
+            case EndSid(sid=sid):
+                return f"SID {sid} of {self.node.id}"
+        return f"node {self.node.id}"
+
+
+def decode_nlri(nlri: bytes) -> Subject | None:
+    """None for an NLRI type that says nothing of the topology."""
+    if len(nlri) < 4 or number(nlri[2:4]) != len(nlri) - 4:
+        raise MalformedLinkState("the NLRI length does not match its contents")
+    kind = number(nlri[:2])
+    if kind not in _TYPES:
+        return None
+    if len(nlri) < 13:
+        raise MalformedLinkState("the NLRI ends before its descriptors")
+    protocol, instance = nlri[4], number(nlri[5:13])
+    tlvs = _descriptors(nlri[13:])
+    scope, area, node = _node(protocol, instance, _required(tlvs, _LOCAL_NODE))
+    value: Node | Link | IgpPrefix | EndSid = node
+    if kind == _Type.LINK:
+        remote = _node(protocol, instance, _required(tlvs, _REMOTE_NODE))[2]
+        topology = number(tlvs.first(_MULTI_TOPOLOGY)[:2]) & 0xFFF
+        value = Link(
+            node.id,
+            remote.id,
+            tuple(map(ip_address, tlvs.all(_IPV4_INTERFACE, _IPV6_INTERFACE))),
+            tuple(map(ip_address, tlvs.all(_IPV4_NEIGHBOR, _IPV6_NEIGHBOR))),
+            *interface_identifiers(tlvs),
+            igp_metric=None,
+            area=f"{protocol}/{area}/{topology}",
+            in_spf=protocol in ISIS + OSPF,
+            topology=topology,
+        )
+    elif kind == _Type.SRV6_SID:
+        value = EndSid(IPv6Address(_required(tlvs, _SRV6_SID)))
+    elif kind != _Type.NODE:
+        prefix = _prefix(_required(tlvs, _REACHABILITY), 4 if kind == _Type.IPV4_PREFIX else 16)
+        value = IgpPrefix(node.id, prefix, readvertised=tlvs.number(_OSPF_ROUTE_TYPE) == _INTER_AREA)
+    return Subject(protocol, scope, node, value)
+
+
+def interface_identifiers(tlvs: Tlvs) -> tuple[int | None, int | None]:
+    """Local and remote. Zero means unknown (RFC 5307 1.1)."""
+    value = tlvs.first(LINK_IDENTIFIERS)
+    return number(value[:4]) or None, number(value[4:]) or None
+
+
+def igp_router_id(value: bytes) -> str:
+    """As the IGP writes it; a pseudonode's has a second part (RFC 9552 5.2.1.4)."""
+    if len(value) in (6, 7):
+        return value.hex(".", -2)
+    if len(value) == 8:
+        return f"{IPv4Address(value[:4])}-{IPv4Address(value[4:])}"
+    return str(ip_address(value))
+
+
+def _descriptors(data: bytes) -> Tlvs:
+    # RFC 9552 5.1: the bytes are the key, so only one order is allowed.
+    keys = [(code, len(value), value) for code, value in walk(data)]
+    for before, after in pairwise(keys):
+        if before > after:
+            raise MalformedLinkState(f"TLV {after[0]} is out of order")
+    return Tlvs(data, _LENGTHS)
+
+
+def _required(tlvs: Tlvs, code: int) -> bytes:
+    if len(values := tlvs.all(code)) != 1:
+        raise MalformedLinkState(f"TLV {code} must appear once, not {len(values)} times")
+    return values[0]
+
+
+@lru_cache(maxsize=4096)
+def _node(protocol: int, instance: int, data: bytes) -> tuple[str, int, Node]:
+    """The scope, the OSPF area, and the node."""
+    tlvs = _descriptors(data)
+    for code, _ in walk(data):
+        _required(tlvs, code)
+    identifier = tlvs.first(_IGP_ROUTER_ID) or tlvs.first(_BGP_ROUTER_ID)
+    if not identifier:
+        raise MalformedLinkState("a node descriptor holds no router ID")
+    if len(identifier) == 7 and not identifier[6]:
+        identifier = identifier[:6]
+    scope = f"{tlvs.number(_AS) or 0}{f':{instance}' if instance else ''}/"
+    addresses = {each for each in (identifier, tlvs.first(_BGP_ROUTER_ID)) if len(each) in (4, 16)}
+    node = Node(
+        scope + igp_router_id(identifier),
+        router_ids=tuple(map(ip_address, sorted(addresses))),
+        pseudonode=len(identifier) in (7, 8),
+    )
+    return scope, tlvs.number(_OSPF_AREA) or 0, node
+
+
+def _prefix(value: bytes, width: int) -> IPNetwork:
+    length, octets = value[0], value[1:]
+    if length > 8 * width or not (length + 7) // 8 <= len(octets) <= width:
+        raise MalformedLinkState(f"a prefix of length {length} cannot have {len(octets)} octets")
+    network = IPv4Network if width == 4 else IPv6Network
+    return network((octets.ljust(width, b"\0"), length), strict=False)
