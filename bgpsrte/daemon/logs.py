@@ -1,25 +1,10 @@
-"""The daemon's log: one line for each record, on stderr, with floods held back and counted."""
+"""The daemon's log: one line for each record, on stderr, as text or JSON."""
 
-import asyncio
 import json
 import logging
-from collections import Counter
-from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from bgpsrte.headend import Notice
-from bgpsrte.policy.notices import ActivePathChange, OperStateChange, SegmentsChange
-from bgpsrte.policy.reasons import Code
-from bgpsrte.rib.peer import PeerUp, Refused, StaleRemoved
-from bgpsrte.steering.groups import SteeringChange
 from bgpsrte.wire.text import printable
-
-log = logging.getLogger("bgpsrte")
-
-LINES_PER_WINDOW = 100
-WINDOW_SECONDS = 10
-
-_ROUTINE = (PeerUp, StaleRemoved, ActivePathChange, SegmentsChange, SteeringChange)
 
 
 class _Formatter(logging.Formatter):
@@ -43,43 +28,4 @@ def set_up_logging(level: str, *, as_json: bool) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    log.setLevel(level.upper())
-
-
-def _level(notice: Notice) -> int:
-    if isinstance(notice, OperStateChange):
-        routine = notice.down_reason is None or notice.down_reason.code is Code.NO_CANDIDATE_PATH
-        return logging.INFO if routine else logging.WARNING
-    return logging.INFO if isinstance(notice, _ROUTINE) else logging.WARNING
-
-
-class NoticeLog:
-    """Each kind of notice and level has an allowance, and so has each peer: a noisy one silences no other."""
-
-    def __init__(self) -> None:
-        self._seen: Counter[tuple[type, int, object]] = Counter()
-
-    def __call__(self, now: float, notices: Sequence[Notice]) -> None:
-        for notice in notices:
-            level = _level(notice)
-            if not log.isEnabledFor(level):
-                continue
-            if not self._seen:
-                asyncio.get_running_loop().call_later(WINDOW_SECONDS, self.close_window)
-            kind = (type(notice), level, notice.peer if isinstance(notice, Refused) else None)
-            self._seen[kind] += 1
-            if self._seen[kind] <= LINES_PER_WINDOW:
-                log.log(level, "%s", str(notice), extra={"fields": {"event": type(notice).__name__}})
-
-    def close_window(self) -> None:
-        for (kind, level, peer), lines in self._seen.items():
-            if lines > LINES_PER_WINDOW:
-                source = f"peer {peer}: " if peer else ""
-                log.log(
-                    level,
-                    "%s%d more %s lines were held back",
-                    source,
-                    lines - LINES_PER_WINDOW,
-                    kind.__name__,
-                )
-        self._seen.clear()
+    logging.getLogger("bgpsrte").setLevel(level.upper())

@@ -1,0 +1,130 @@
+"""`run` starts ExaBGP with the plugin; `plugin` is that API process. They take the same options."""
+
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from bgpsrte.cli.sockets import SYSTEM_SOCKET, own_socket
+from bgpsrte.dataplane.interface import Options
+
+_PATH = click.Path(path_type=Path)
+
+protocol_option = click.option(
+    "--route-protocol",
+    type=click.IntRange(5, 255),
+    default=Options().protocol,
+    show_default=True,
+    help="The protocol number that marks our kernel entries.",
+)
+
+_OPTIONS = (
+    click.option("--config", type=_PATH, help="YANG configuration: JSON, YAML or XML. SIGHUP reloads it."),
+    click.option(
+        "--socket",
+        type=_PATH,
+        envvar="BGPSRTE_SOCKET",
+        default=own_socket,
+        help=f"Where RESTCONF listens.  [default: $BGPSRTE_SOCKET, or for root {SYSTEM_SOCKET}]",
+    ),
+    click.option("--state-dir", type=_PATH, help="Keeps edits, announcements and dynamic binding SIDs."),
+    click.option(
+        "--dataplane",
+        type=click.Choice(["linux", "none"]),
+        default="linux",
+        show_default=True,
+        help="`none` is a dry run.",
+    ),
+    click.option("--keep-forwarding", is_flag=True, help="Leave our kernel entries in place on SIGTERM."),
+    protocol_option,
+    click.option(
+        "--route-metric",
+        type=click.IntRange(1, 2**32 - 1),
+        default=Options().metric,
+        show_default=True,
+        help="The metric of our routes.",
+    ),
+    click.option("--listen", metavar="HOST:PORT", help="Serve RESTCONF over TLS as well, read-only."),
+    click.option("--tls-cert", type=_PATH, help="The server's certificate chain, for --listen."),
+    click.option("--tls-key", type=_PATH, help="The server's private key, for --listen."),
+    click.option("--tls-client-ca", type=_PATH, help="Admit clients whose certificate this CA signed."),
+    click.option("--token-file", type=_PATH, help="Admit clients that present this bearer token."),
+    click.option("--allow-remote-writes", is_flag=True, help="Let clients of --listen edit and announce."),
+    click.option(
+        "--log-level",
+        type=click.Choice(["debug", "info", "warning", "error"]),
+        default="info",
+        show_default=True,
+    ),
+    click.option("--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True),
+)
+
+
+def _daemon_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+@click.command(short_help="Start ExaBGP and the headend, in the foreground.")
+@click.argument("exabgp_conf", type=_PATH)
+@_daemon_options
+@click.pass_context
+def run(context: click.Context, /, exabgp_conf: Path, **options: Any) -> None:
+    """Start ExaBGP with the headend attached. EXABGP_CONF needs to hold only neighbours.
+
+    \b
+    Examples:
+      bgpsrte run exabgp.conf
+      bgpsrte run exabgp.conf --config headend.yaml --state-dir /var/lib/bgpsrte
+      bgpsrte run controller.conf --dataplane none --socket /tmp/controller.sock
+    """
+    from bgpsrte.daemon.logs import set_up_logging
+    from bgpsrte.speaker.launcher import launch
+
+    # -P: a directory named bgpsrte where the plugin starts must not stand in for the package.
+    command = [sys.executable, "-P", "-m", "bgpsrte", "plugin"]
+    for name, value in options.items():
+        # Defaults are left out, so that they do not override a `process` block's own options.
+        if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
+            command.append("--" + name.replace("_", "-"))
+            if value is not True:
+                command.append(str(value.absolute() if isinstance(value, Path) else value))
+    set_up_logging(options["log_level"], as_json=options["log_format"] == "json")
+    context.exit(launch(exabgp_conf, command))
+
+
+@click.command(short_help="The API process itself, for an ExaBGP file that declares it.")
+@_daemon_options
+def plugin(**options: Any) -> None:
+    """The process that ExaBGP starts and talks to on stdin and stdout. Give it absolute paths.
+
+    \b
+    Example, in an ExaBGP file:
+      process headend { run /usr/local/bin/bgpsrte plugin; encoder json; }
+    """
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a configuration to reload.
+    from bgpsrte.api.listeners import Listeners
+    from bgpsrte.daemon.logs import set_up_logging
+    from bgpsrte.daemon.plugin import Settings, serve
+
+    set_up_logging(options["log_level"], as_json=options["log_format"] == "json")
+    listeners = Listeners(
+        options["socket"],
+        options["listen"],
+        options["tls_cert"],
+        options["tls_key"],
+        options["tls_client_ca"],
+        options["token_file"],
+        options["allow_remote_writes"],
+    )
+    kernel = (
+        Options(options["route_protocol"], options["route_metric"])
+        if options["dataplane"] == "linux"
+        else None
+    )
+    serve(Settings(listeners, options["config"], options["state_dir"], kernel, options["keep_forwarding"]))
