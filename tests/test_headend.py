@@ -1,0 +1,180 @@
+"""Properties of the whole engine, over random histories."""
+
+import gc
+from ipaddress import ip_address
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bgpsrte.config import Config
+from bgpsrte.policy.answers import Answers
+from bgpsrte.policy.candidate import CandidateKey, CandidatePath, Constituent, ProtocolOrigin
+from bgpsrte.policy.config import LocalPolicy, PolicyConfig
+from bgpsrte.policy.policy import Candidate, Policy
+from bgpsrte.rib.config import BgpConfig, Vrf
+from bgpsrte.rib.path import Path
+from bgpsrte.steering.config import SteeringConfig
+from bgpsrte.steering.groups import RouteGroup
+from bgpsrte.wire.update import RouteTarget
+from tests.support.engine import Lab, Underlay, key, policy, route, segments
+
+PEERS = ["192.0.2.101", "192.0.2.102"]
+ENDPOINTS = ["192.0.2.4", "192.0.2.5"]
+one_of = st.sampled_from
+
+
+@st.composite
+def policies(draw):
+    color, endpoint = draw(one_of([1, 2])), draw(one_of([*ENDPOINTS, "0.0.0.0"]))
+    sids = one_of([[16001], [16002, 77], [3], [], ["2001:db8:2::1"]])
+    return policy(
+        *(segments(*s, weight=w) for s, w in draw(st.lists(st.tuples(sids, one_of([1, 3])), max_size=2))),
+        color=color,
+        endpoint=endpoint,
+        distinguisher=draw(one_of([1, 2])),
+        preference=draw(one_of([100, 200])),
+        # Its own for each policy: who gets a contested one does depend on the order.
+        bsid=draw(one_of([None, 24000 + color * 10 + int(endpoint[-1])])),
+        drop_upon_invalid=draw(st.booleans()),
+        specified_only=draw(one_of([False, False, True])),
+        bgp={"local_pref": draw(one_of([100, 200]))},
+    )
+
+
+@st.composite
+def routes(draw):
+    rd = draw(one_of([None, None, "65000:1", "65000:2"]))
+    return route(
+        *draw(st.lists(one_of(["10.0.1.0/24", "10.0.2.0/24", "10.0.3.0/24"]), min_size=1, max_size=3)),
+        colors=draw(st.lists(st.tuples(one_of([1, 2, 3]), one_of([0, 1, 2])), max_size=2)),
+        next_hop=draw(one_of(ENDPOINTS)),
+        rd=rd,
+        label=draw(one_of([500, 501] if rd else [None, None, 400])),
+        targets=draw(st.lists(one_of(["65000:1", "65000:2"]), max_size=2, unique=True)),
+        local_pref=draw(one_of([100, 200])),
+    )
+
+
+@st.composite
+def configs(draw):
+    composite = CandidatePath(
+        CandidateKey(ProtocolOrigin.LOCAL, 0, 0, 0), constituents=(Constituent(1), Constituent(2, 3))
+    )
+    local = [LocalPolicy(key(3), (composite,)), LocalPolicy(key(1), enabled=False)]
+    vrfs = [Vrf(f"v{n}", 10 + n, frozenset({RouteTarget(65000, n)})) for n in (1, 2)]
+    return Config(
+        bgp=BgpConfig(tuple(draw(st.lists(one_of(vrfs), unique=True)))),
+        policy=PolicyConfig(tuple(draw(st.lists(one_of(local), unique=True)))),
+        steering=SteeringConfig(steered_only=draw(st.booleans())),
+    )
+
+
+announcements = st.one_of(policies(), routes())
+steps = st.one_of(
+    st.tuples(one_of(["announce", "announce", "withdraw"]), announcements, one_of(PEERS)),
+    st.tuples(st.just("announce"), announcements, one_of(PEERS)),
+    st.tuples(st.just("flap"), st.none(), one_of(PEERS)),
+    st.tuples(st.just("underlay"), one_of([*ENDPOINTS, "2001:db8:2::1", 16001, 16002]), one_of([0, 1, 2])),
+    st.tuples(st.just("configure"), configs(), st.none()),
+)
+histories = st.lists(st.tuples(steps, st.booleans()), min_size=5, max_size=30)
+
+
+def reachable():
+    underlay = Underlay()
+    for target in [*ENDPOINTS, "2001:db8:2::1", 16001, 16002]:
+        set_ways(underlay, target, 1)
+    return underlay
+
+
+def set_ways(underlay, target, ways):
+    gateways = ["198.51.100.2", "198.51.100.6"][:ways]
+    if isinstance(target, int):
+        underlay.add_label(target, *gateways)
+    else:
+        underlay.add_route(target, *gateways, labels=(16009,) * (ways - 1), metric=ways)
+
+
+def live_through(history):
+    """The lab after the history, and the announcements that then stand."""
+    lab, facts = Lab(underlay=reachable()), {}
+    lab.batch = True
+    for (action, subject, other), settle in history:
+        if action == "underlay":
+            set_ways(lab.underlay, subject, other)
+            lab.headend.underlay_changed()
+        elif action == "configure":
+            lab.configure(subject)
+        elif action == "flap":
+            lab.down(other)
+            lab.up(other)
+            facts = {name: fact for name, fact in facts.items() if name[0] != other}
+        else:
+            getattr(lab, action)(subject, peer=other)
+            advertisement, nlri = subject
+            for item in nlri:
+                name = (other, advertisement.family, advertisement.rd, item)
+                facts.pop(name, None)
+                if action == "announce":
+                    facts[name] = (advertisement, [item])
+        if settle:
+            lab.settle()
+    lab.settle()
+    return lab, facts
+
+
+def outcome(lab):
+    fib, engine = lab.dataplane, lab.headend
+    return {
+        "routes": {
+            (table, prefix): fib.groups[group]._replace(id=0)
+            for table, routes in fib.routes.items()
+            for prefix, group in routes.items()
+        },
+        "groups": len(fib.groups),
+        "bindings": fib.bindings,
+        "policies": {
+            name: (p.up, p.down_reason, p.alerts, [(c.path, p.why_not(c)) for c in p.ranked()])
+            for name, p in engine.policies.by_key.items()
+        },
+        "steered": {g.service: (g.outcome, g.routes) for g in engine.steering.by_id.values()},
+        "held": {a: peer.held for a, peer in engine.rib.peers.items() if any(peer.held.values())},
+    }
+
+
+@settings(derandomize=True, deadline=None, max_examples=200, database=None)
+@given(histories, st.randoms(use_true_random=False), st.booleans())
+def test_any_history_equals_its_final_facts_given_afresh_in_any_order(history, random, batch):
+    lab, facts = live_through(history)
+    fresh = Lab(lab.headend.config, lab.underlay)
+    fresh.batch = batch
+    for (peer, *_), announcement in random.sample(list(facts.items()), len(facts)):
+        fresh.announce(announcement, peer=peer)
+    fresh.settle()
+    assert outcome(lab) == outcome(fresh)
+
+
+@settings(derandomize=True, deadline=None, max_examples=15, database=None)
+@given(histories)
+def test_nothing_is_left_once_every_peer_has_gone(history):
+    lab, _ = live_through(history)
+    for peer in PEERS:
+        lab.down(peer)
+    lab.configure(Config())
+    assert not any([*lab.dataplane.routes.values(), lab.dataplane.groups, lab.dataplane.bindings])
+    seen, frontier = set(), [lab.headend]
+    while frontier:
+        item = frontier.pop()
+        if id(item) not in seen and not callable(item):
+            seen.add(id(item))
+            assert not isinstance(item, Path | Policy | Candidate | RouteGroup)
+            assert not isinstance(item, Answers) or not any(vars(item).values())
+            frontier += gc.get_referents(item)
+
+
+def test_the_router_id_is_the_sessions_unless_configured():
+    lab = Lab()
+    lab.up()
+    assert str(lab.headend.router_id) == "192.0.2.1"
+    lab.configure(Config(router_id=ip_address("10.1.1.1")))
+    assert str(lab.headend.router_id) == "10.1.1.1"
