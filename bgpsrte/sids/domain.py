@@ -9,7 +9,7 @@ from bgpsrte.sids.bindings import Binding, Bindings, Rank, host
 from bgpsrte.sids.config import Adjacency, SidConfig
 from bgpsrte.topology.graph import Graph
 from bgpsrte.topology.hops import Hop
-from bgpsrte.topology.labels import Block, label_at, usable
+from bgpsrte.topology.labels import Block, usable
 from bgpsrte.wire.family import IPAddress
 from bgpsrte.wire.link_state import SPF, STRICT_SPF, AdjacencySid
 from bgpsrte.wire.sr_policy import Sid, plane_of
@@ -86,14 +86,12 @@ class Domain:
         return owners or sorted(self.graph.node_addresses.get(binding.prefix.network_address, ()))
 
     def crossings(self, node: str) -> list[Crossing]:
-        found = []
-        for hop in self.graph.hops_from(node) if node in self.graph.nodes else ():
-            for each in hop.sids:
-                indexed = each.is_index and isinstance(each.sid, int)
-                sid = label_at(self.graph.srgb(node), int(each.sid)) if indexed else each.sid
-                if sid is not None:
-                    found.append(Crossing(sid, each, hop))
-        return found
+        return [
+            Crossing(sid, each, hop)
+            for hop in (self.graph.hops_from(node) if node in self.graph.nodes else ())
+            for each in hop.sids
+            if (sid := self.graph.adjacency_sid(node, each)) is not None
+        ]
 
     @cached_property
     def adjacencies(self) -> Mapping[Sid, list[Adjacency]]:

@@ -7,10 +7,11 @@ from ipaddress import IPv4Address
 
 from bgpsrte.topology.config import TopologyConfig
 from bgpsrte.topology.hops import Hop, find_hops
-from bgpsrte.topology.labels import Block, index_of, usable
+from bgpsrte.topology.labels import Block, index_of, label_at, usable
 from bgpsrte.wire.family import IPAddress
-from bgpsrte.wire.link_state import EndSid, IgpPrefix, Link, Msd, Node, PrefixSid
+from bgpsrte.wire.link_state import AdjacencySid, EndSid, IgpPrefix, Link, Msd, Node, PrefixSid
 from bgpsrte.wire.link_state_attribute import Fact
+from bgpsrte.wire.sr_policy import Sid
 
 # End with any of the PSP, USP and USD flavours (RFC 8986 10.2), also with NEXT-CSID (RFC 9800).
 _END_BEHAVIORS = frozenset((*range(1, 5), *range(28, 32), *range(43, 51)))
@@ -88,6 +89,9 @@ class Graph:
     @cached_property
     def _srgbs(self) -> Mapping[str, Block]:
         return {name: usable(node.srgb) for name, node in self.nodes.items()}
+
+    def adjacency_sid(self, node: str, advertised: AdjacencySid) -> Sid | None:
+        return label_at(self.srgb(node), int(advertised.sid)) if advertised.is_index else advertised.sid
 
     def index(self, prefix: IgpPrefix, sid: PrefixSid) -> int | None:
         return index_of(self.srgb(prefix.node), sid.value) if sid.is_label else sid.value

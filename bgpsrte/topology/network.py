@@ -5,11 +5,12 @@ shortest-path run brings a list of weights, infinite for an edge that is left ou
 """
 
 from array import array
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from math import inf
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from bgpsrte.topology.graph import Graph
 from bgpsrte.topology.hops import Hop, Interface
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _IPV6_TOPOLOGY = 2
 """RFC 5120 7.5."""
 
+Key = TypeVar("Key")
 EdgeKey = tuple[Interface, str, str]
 
 
@@ -62,7 +64,7 @@ class Network:
     def costs(self, metric: Metric) -> Sequence[float]:
         """By edge; infinite where the metric is not advertised."""
         if metric not in self._costs:
-            self._costs[metric] = [_cost(edge.hop, metric) for edge in self.edges]
+            self._costs[metric] = [_cost(edge.hop.link, metric) for edge in self.edges]
         return self._costs[metric]
 
     def distances(self, start: int, weights: Sequence[float], backward: bool = False) -> Sequence[float]:
@@ -121,19 +123,49 @@ class Network:
         return edges
 
     @cached_property
-    def _by_address(self) -> Mapping[IPAddress, list[int]]:
-        edges = defaultdict(list)
+    def _by_address(self) -> Mapping[IPAddress, set[int]]:
+        return self._index(lambda edge: edge.hop.link.local_addresses + edge.hop.remote_addresses)
+
+    @cached_property
+    def by_interface(self) -> Mapping[Interface, set[int]]:
+        return self._index(lambda edge: edge.key[:1])
+
+    @cached_property
+    def by_medium(self) -> Mapping[Hashable, set[int]]:
+        return self._index(lambda edge: [self.medium(edge)])
+
+    @cached_property
+    def by_srlg(self) -> Mapping[int, set[int]]:
+        return self._index(lambda edge: edge.hop.link.srlgs)
+
+    @cached_property
+    def by_affinity(self) -> Mapping[int, set[int]]:
+        return self._index(lambda edge: _bits(edge.hop.link.affinity))
+
+    def _index(self, keys: Callable[[Edge], Iterable[Key]]) -> Mapping[Key, set[int]]:
+        edges = defaultdict(set)
         for number, edge in enumerate(self.edges):
-            for address in edge.hop.link.local_addresses + edge.hop.remote_addresses:
-                edges[address].append(number)
+            for key in keys(edge):
+                edges[key].add(number)
         return edges
 
     @cached_property
-    def by_interface(self) -> Mapping[Interface, list[int]]:
-        edges = defaultdict(list)
-        for number, edge in enumerate(self.edges):
-            edges[edge.key[0]].append(number)
-        return edges
+    def capacities(self) -> Mapping[Interface, int]:
+        """Zero where no bandwidth is advertised."""
+        return {edge.key[0]: edge.hop.link.bandwidth or 0 for edge in self.edges}
+
+    def slower_than(self, bandwidth: int) -> Sequence[int]:
+        capacities, edges = self._by_capacity
+        return edges[: bisect_left(capacities, bandwidth)]
+
+    @cached_property
+    def _by_capacity(self) -> tuple[list[int], list[int]]:
+        ranked = sorted((self.capacities[edge.key[0]], number) for number, edge in enumerate(self.edges))
+        return [capacity for capacity, _ in ranked], [number for _, number in ranked]
+
+    @cached_property
+    def srgb_sizes(self) -> Sequence[int]:
+        return [sum(labels.size for labels in self.graph.srgb(node.id)) for node in self.routers]
 
     def medium(self, edge: Edge) -> Hashable:
         """What fails as one. Topologies name a cable differently, so there parallel ones count as one."""
@@ -142,12 +174,14 @@ class Network:
         return edge.hop.medium
 
 
-def link_cost(link: Link, metric: Metric) -> int | None:
+def _bits(mask: int) -> list[int]:
+    return [bit for bit, digit in enumerate(reversed(f"{mask:b}")) if digit == "1"] if mask else []
+
+
+def _cost(link: Link, metric: Metric) -> float:
+    cost = link.igp_metric
     if metric is Metric.LATENCY:
-        return link.delay
-    return link.te_metric if metric is Metric.TE and link.te_metric is not None else link.igp_metric
-
-
-def _cost(hop: Hop, metric: Metric) -> float:
-    cost = link_cost(hop.link, metric)
+        cost = link.delay
+    elif metric is Metric.TE and link.te_metric is not None:
+        cost = link.te_metric
     return inf if cost is None else float(cost)
