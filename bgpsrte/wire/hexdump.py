@@ -4,7 +4,7 @@ import re
 
 from bgpsrte.wire.message import HEADER_LENGTH, MARKER, MessageType
 
-_WORD = re.compile(r"[^\s:,;.\-\"'`\[\](){}\ufeff]+")
+_WORD = re.compile(r"[^\s:,;\-\"'`\[\](){}\ufeff]+")
 _PIECE = re.compile(r"(?:0x|\\x)?((?:(?!0x)[0-9a-f])+)", re.IGNORECASE)
 # A line of tcpdump -X, xxd, hexdump -C or Wireshark: an offset, up to 16 octets, perhaps the same as text.
 _DUMP_LINE = re.compile(r"\s*(?:0x)?([0-9a-f]{4,8})(?::\s+|\s{2,})(.*)", re.IGNORECASE)
@@ -52,6 +52,7 @@ def _octets(lines: list[str]) -> bytes:
             while at < word.end():
                 piece = _PIECE.match(line, at, word.end())
                 if not piece:
+                    at += line[at] == "0"  # The x of a 0x that no digit follows.
                     raise ValueError(f"line {number}, column {at + 1}: {line[at]!a} is not a hex digit")
                 # 0x5 is one octet, as C and Go print them.
                 digits.append(piece[1].zfill(2) if piece.start(1) > at else piece[1])

@@ -34,7 +34,7 @@ class SkippedNlri(Malformed):
 
 @cache
 def _clean_prefixes(longest: int) -> Callable[[bytes], list[Nlri]]:
-    """Finds the prefixes that are whole, not too long and without host bits, and passes over anything else."""
+    """Finds the prefixes that are whole, not too long and without host bits. Passes over the rest."""
     branches = []
     for bits in sorted(range(longest + 1), key=lambda bits: (*_COMMON_LENGTHS, bits).index(bits)):
         whole, rest = divmod(bits, 8)
@@ -137,9 +137,6 @@ class NlriCodec:
                 _add(groups, data[at : start - 1], nlri)
             else:
                 problem = problem or f"an NLRI has {bits} bits, not {expected}"
-                # Any other length more likely means that the framing is lost than that it can be trusted.
-                if bits not in (96, 192):
-                    raise Malformed(problem)
             at = stop
         if problem:
             raise SkippedNlri(problem, groups)

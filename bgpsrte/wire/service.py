@@ -70,14 +70,15 @@ def why_invalid(service: ServiceSid | None, labelled: bool) -> str | None:
     if total > 128:
         return f"the service SID's structure has {total} bits"
     if argument and service.behavior != _TAKES_ARGUMENTS:
-        return f"the service SID has arguments, which behaviour {behavior_name(service.behavior)} lacks here"
+        behavior = behavior_name(service.behavior)
+        return f"the service SID has arguments, but none are known for behaviour {behavior}"
     if (length or offset) and not labelled:
         return "the service SID is transposed, but the family has no label"
     if offset and not length:
         return f"transposition offset {offset} comes with length 0"
     if length > min(_LABEL_BITS, function):
         return f"transposition length {length} exceeds the label's 20 bits or the function's {function}"
-    # The RFC's text wants the sum to be greater, but its own example and routers send it equal.
+    # The RFC's text wants the sum to be greater, but IOS XR sends it equal.
     if offset + length > total:
         return f"transposition ends at bit {offset + length}, past the SID's {total} bits"
     return None

@@ -1,6 +1,6 @@
 """The tunnel encapsulation attribute of an SR Policy (RFC 9012 2, RFC 9830 2.2 to 2.4)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from ipaddress import IPv6Address
 from typing import Any
 
@@ -60,7 +60,7 @@ def _binding_sid(value: bytes, lengths: tuple[int, ...] = (2, 6, 18)) -> Binding
     )
 
 
-_SINGLE_USE = {
+_SINGLE_USE: dict[int, Callable[[bytes], object]] = {
     _PREFERENCE: _preference,
     _BINDING_SID: _binding_sid,
     _ENLP: _enlp,

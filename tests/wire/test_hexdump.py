@@ -1,0 +1,59 @@
+import pytest
+
+from bgpsrte.wire.hexdump import parse_hex
+from bgpsrte.wire.message import MessageType
+
+BODY = bytes.fromhex("00000007900f0003000149")
+MESSAGE = b"\xff" * 16 + b"\x00\x1e\x02" + BODY
+KEEPALIVE = "ff" * 16 + "001304"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        MESSAGE.hex(),
+        MESSAGE.hex(" ").upper(),
+        MESSAGE.hex(":"),
+        f"\ufeff0X{MESSAGE.hex()}\r\n",
+        ", ".join(hex(octet) for octet in MESSAGE),
+        "".join(f"\\x{octet:02x}" for octet in MESSAGE),
+        f"{MESSAGE.hex()[:33]}\n  {MESSAGE.hex()[33:]}\n",
+        BODY.hex(" ", 2),
+        MESSAGE[16:].hex(),
+        "00000000: ffff ffff ffff ffff ffff ffff ffff ffff  ................\n"
+        "00000010: 001e 0200 0000 0790 0f00 0300 0149       .............I\n",
+        "00000000  ff ff ff ff ff ff ff ff  ff ff ff ff ff ff ff ff  |................|\n"
+        "00000010  00 1e 02 00 00 00 07 90  0f 00 03 00 01 49        |.............I|\n0000001e\n",
+        "0000   ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff\n"
+        "0010   00 1e 02 00 00 00 07 90 0f 00 03 00 01 49",
+    ],
+)
+def test_hex_is_read_as_people_paste_it(text):
+    assert parse_hex(text) == [(MessageType.UPDATE, BODY)]
+
+
+def test_several_messages_are_told_apart_by_their_headers():
+    assert parse_hex(f"{KEEPALIVE}\n{MESSAGE.hex()}") == [
+        (MessageType.KEEPALIVE, b""),
+        (MessageType.UPDATE, BODY),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (" \n", "no hex digits"),
+        ("00 00\n00 0g", "line 2, column 5: 'g' is not a hex digit"),
+        ("0x", "column 2: 'x'"),
+        ("00\x1b", r"column 3: '\\x1b'"),
+        ("00 000 00", "line 1, column 4: an odd number"),
+        (MESSAGE[:-1].hex(), "message 1, at octet 0: the header says 30 octets, 29 are there"),
+        (MESSAGE[1:].hex(), "the marker is not 16 octets"),
+        (KEEPALIVE + "ffff", "message 2, at octet 19: the header is cut short"),
+        ("ff" * 16 + "000004", "length 0"),
+        ("ff" * 16 + "001309", "type 9"),
+    ],
+)
+def test_bad_hex_is_refused_with_its_position(text, message):
+    with pytest.raises(ValueError, match=message):
+        parse_hex(text)
