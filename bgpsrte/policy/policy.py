@@ -8,7 +8,7 @@ from bgpsrte.policy.candidate import DEFAULT_PRIORITY, BindingRequest, Candidate
 from bgpsrte.policy.config import LocalPolicy
 from bgpsrte.policy.reasons import Code, Reason
 from bgpsrte.policy.segment_list import ResolvedList
-from bgpsrte.topology.computer import ComputedPath
+from bgpsrte.topology.outcome import ComputedPath
 from bgpsrte.wire.sr_policy import Enlp, Sid
 
 _TIE_BREAKS = (

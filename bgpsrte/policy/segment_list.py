@@ -106,8 +106,7 @@ def spread(branches: Sequence[tuple[int, Sequence[Leg]]]) -> tuple[Leg, ...]:
     """Each list's weight, divided evenly among its legs (RFC 9256 2.11), in the smallest whole numbers."""
     if len(branches) == 1 and len(branches[0][1]) == 1:
         return tuple(branches[0][1])
-    # Linux balances an SRv6 list over the first SID's route by itself.
-    branches = [(weight, legs[:1] if legs[0].sids else legs) for weight, legs in branches if legs]
+    branches = [(weight, legs) for weight, legs in branches if legs]
     scale = lcm(*(len(legs) for _, legs in branches))
     weights: dict[Leg, int] = {}
     for weight, legs in branches:

@@ -9,8 +9,9 @@ from bgpsrte.policy.network import Network
 from bgpsrte.policy.policy import Branch, Candidate, Policy
 from bgpsrte.policy.reasons import Code, Reason
 from bgpsrte.policy.segment_list import ResolvedList, resolve_list, resolve_sids
-from bgpsrte.topology.computer import ComputedPath, PathComputer
+from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.intent import Intent
+from bgpsrte.topology.outcome import ComputedPath
 
 
 class Validator:

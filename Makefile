@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test quick lint bench fuzz soak
+
+demo: $(VENV)/.runs
+	@$(BIN)/bgpsrte demo
+
+# The second run boots Debian's kernel under QEMU if this one lacks SRv6, MPLS or VRFs.
+test: $(VENV)/.develops
+	tools/install-debian-packages test
+	$(BIN)/pytest -n 3 -m "not kernel"
+	$(BIN)/pytest -m kernel
+
+quick: $(VENV)/.develops
+	$(BIN)/pytest -n 2 -m "not (kernel or live or slow)"
+
+lint: $(VENV)/.develops
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV) || { tools/install-debian-packages venv && $(PYTHON) -m venv --clear $(VENV); }
+
+$(VENV)/.runs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@# Only x86-64 has a wheel with libyang in it.
+	@$(BIN)/python -c 'import importlib.metadata as m; m.version("oopt-gnpy-libyang")' 2>/dev/null \
+		|| tools/install-debian-packages libyang
+	@touch $@
+
+$(VENV)/.develops: $(VENV)/.runs
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,22 @@
+"""Removes what a headend left in the kernel."""
+
+import click
+
+from bgpsrte.cli.run import protocol_option
+
+
+@click.command(short_help="Remove the kernel entries that a stopped headend left.")
+@protocol_option
+def clean(route_protocol: int) -> None:
+    """Remove every route, nexthop and label of our protocol number. Refused while a headend runs.
+
+    \b
+    Example, after --keep-forwarding or a crash:
+      bgpsrte clean
+    """
+    from bgpsrte.daemon.claims import claim_protocol
+    from bgpsrte.dataplane.machine import remove_leftovers
+
+    with claim_protocol(route_protocol):
+        routes, nexthops, labels = remove_leftovers(route_protocol)
+    click.echo(f"removed {routes} routes, {nexthops} nexthops and {labels} labels")
