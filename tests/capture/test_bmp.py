@@ -12,6 +12,7 @@ from tests.support.captures import (
     bmp_peer_up,
     events_of,
     messages_of,
+    open_message,
     pcap,
     route,
     routes,
@@ -123,3 +124,10 @@ def test_a_malformed_message_costs_only_itself():
     updates, warnings = updates_of(feed(bmp_peer_up(), bmp_peer(0, A[:-1]), bmp_peer(0, B)))
     assert updates == [B]
     assert warnings[0].startswith("frame 5: a BMP message from 203.0.113.1 is skipped")
+
+
+@pytest.mark.parametrize(("flags", "external"), [(0, True), (POST_POLICY, False)])
+def test_local_pref_from_an_external_peer_is_kept_only_after_policy(flags, external):
+    opens = bytes(20) + open_message(HEADEND) + open_message(CONTROLLER, 64500)
+    session = events_of(feed(bmp_peer(3, opens, flags=flags), bmp_peer(0, A, flags=flags)))[0][0].session
+    assert (session.peer_as, session.local_as, session.negotiated.external) == (64500, 65000, external)

@@ -201,3 +201,11 @@ def test_damage_gives_nothing_but_warnings_or_a_failure(capture, random):
     for read in (messages_of, events_of):
         with contextlib.suppress(Failure):
             assert all(warning.isprintable() for warning in read(bytes(damaged))[1])
+
+
+def test_a_flood_of_other_connections_does_not_push_a_session_out(monkeypatch):
+    monkeypatch.setattr("bgpsrte.capture.tcp.MOST_CONNECTIONS", 10)
+    link = Link([]).establish().send(STREAM[:30])
+    for port in range(50):
+        Link(link.packets, ports=(port, 80)).connect()
+    assert updates_of(pcap(link.send(STREAM[30:]).packets)) == (SENT, [])
