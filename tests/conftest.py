@@ -1,7 +1,7 @@
 """Namespaces for any test, and a kernel with SRv6, MPLS and VRFs for those marked `kernel`.
 
-Where this machine's kernel lacks those, `pytest -m kernel` starts itself again under tools/in-kernel: one boot
-for all, whose output and exit status are the run's. Any other selection skips them and names that command.
+Where this machine's kernel lacks those, `pytest -m kernel` starts itself again under tools/in-kernel: one
+boot for all, whose output and exit status are the run's. Any other selection skips them and says so.
 """
 
 import os

@@ -47,6 +47,9 @@ class Traffic(NamedTuple):
     packets: int
     octets: int
 
+    def plus(self, other: "Traffic") -> "Traffic":
+        return Traffic(self.packets + other.packets, self.octets + other.octets)
+
 
 class Statistics(NamedTuple):
     queue_depth: int = 0

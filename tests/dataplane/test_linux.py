@@ -1,0 +1,185 @@
+"""Plain routes and groups, on any kernel, checked against iproute2 and the wire."""
+
+import asyncio
+import random
+from collections import Counter
+from ipaddress import ip_address
+
+import pytest
+
+from bgpsrte.dataplane.group_table import id_range
+from bgpsrte.dataplane.interface import State
+from bgpsrte.forwarding import Changes, Leg
+from tests.dataplane.rig import METRIC, PROTOCOL, ipv4, ipv6, place, routes, via
+from tests.support.packets import Capture, send_flows
+from tests.support.waiting import eventually
+
+A, B = via("10.0.1.2"), via("10.0.2.2")
+A6, B6 = via("fd00:1::2"), via("fd00:2::2")
+NET, NET6 = "198.51.100.0/24", "2001:db8::/32"
+
+
+def many(count):
+    return [f"100.{n >> 16}.{n >> 8 & 255}.{n & 255}" for n in range(count)]
+
+
+async def test_routes_of_both_families_carry_our_protocol_and_metric(rig):
+    await rig.apply(ipv4(1, A), ipv6(2, B6), routes(1, NET, "0.0.0.0/0", "203.0.113.7"), routes(2, NET6))
+    assert rig.forwarding() == {
+        "default": {"10.0.1.2": 1},
+        NET: {"10.0.1.2": 1},
+        "203.0.113.7": {"10.0.1.2": 1},
+        NET6: {"fd00:2::2": 1},
+    }
+    assert {route["metric"] for route in rig.routes()} == {METRIC}
+    assert rig.dataplane.route_status(*place(NET6)) == (State.PROGRAMMED, None, rig.routes()[-1]["nhid"])
+
+
+async def test_ipv4_goes_over_an_ipv6_gateway(rig):
+    await rig.apply(ipv4(1, B6), routes(1, NET))
+    with Capture(rig.peer) as capture:
+        send_flows(rig.head, "198.51.100.1")
+        assert capture.take(1)[0].interface == "eth2"
+
+
+async def test_a_gateway_without_an_interface_is_found_on_its_connected_network(rig):
+    await rig.apply(ipv4(1, Leg(1, ip_address("10.0.2.2"), None)), routes(1, NET))
+    assert [each["dev"] for each in rig.nexthops().values() if "dev" in each] == ["eth2"]
+
+
+async def test_weights_split_flows(rig):
+    await rig.apply(ipv4(1, A._replace(weight=1000), B._replace(weight=3000)), routes(1, NET))
+    assert rig.forwarding() == {NET: {"10.0.1.2": 1, "10.0.2.2": 3}}
+    with Capture(rig.peer) as capture:
+        for host in range(1, 11):
+            send_flows(rig.head, f"198.51.100.{host}", 100)
+        shares = Counter(packet.interface for packet in capture.take(1000))
+    assert 170 < shares["eth1"] < 330
+
+
+async def test_a_new_path_or_a_drop_rewrites_no_route(rig):
+    await rig.apply(ipv4(1, A), ipv6(2, A6), routes(1, *many(100)), routes(2, NET6))
+    before, writes = [route["nhid"] for route in rig.routes()], rig.dataplane.statistics().writes
+    await rig.apply(ipv4(1), ipv6(2))
+    assert all(paths == {"discard": 1} for paths in rig.forwarding().values())
+    await rig.apply(ipv4(1, B), ipv6(2, B6))
+    assert rig.forwarding()[NET6] == {"fd00:2::2": 1}
+    assert [route["nhid"] for route in rig.routes()] == before
+    # Each of four changes makes a nexthop, replaces the group and deletes a nexthop.
+    assert rig.dataplane.statistics().writes - writes == 12
+
+
+async def test_a_prefix_moves_between_groups_and_leaves_nothing_behind(rig):
+    await rig.apply(ipv4(1, A), ipv6(2, A6), routes(1, NET), routes(2, NET6))
+    await rig.apply(ipv4(3, B), ipv6(4, B6), routes(3, NET), routes(4, NET6), released=[1, 2])
+    assert rig.forwarding() == {NET: {"10.0.2.2": 1}, NET6: {"fd00:2::2": 1}}
+    assert len(rig.nexthops()) == 4
+    await rig.apply(routes(None, NET), routes(None, NET6), released=[3, 4])
+    assert (rig.routes(), rig.nexthops()) == ([], {})
+
+
+async def test_saying_what_already_holds_writes_nothing(rig):
+    await rig.apply(ipv4(1, A), routes(1, NET))
+    writes = rig.dataplane.statistics().writes
+    await rig.apply(ipv4(1, A), routes(1, NET), routes(None, "203.0.113.0/24"))
+    assert rig.dataplane.statistics().writes == writes
+
+
+async def test_any_run_of_changes_ends_in_the_last_state(rig):
+    chance, prefixes, wanted, legs = random.Random(1), many(40), {}, {}
+    for _ in range(2000):
+        group, moved = chance.choice([None, 1, 2, 3, 4]), chance.sample(prefixes, 12)
+        changes = Changes(routes=[routes(group, *moved)])
+        if group and (group not in legs or chance.random() < 0.2):
+            legs[group] = chance.sample([A, B, A6], chance.randrange(3))
+            changes.groups.append(ipv4(group, *legs[group]))
+        wanted.update(dict.fromkeys(moved, group))
+        for unused in legs.keys() - wanted.values():
+            changes.released.append(unused)
+            del legs[unused]
+        rig.dataplane.apply(changes)
+        if chance.random() < 0.1:
+            await asyncio.sleep(0)
+    await rig.dataplane.flush()
+    assert rig.forwarding() == {
+        prefix: {str(leg.gateway): 1 for leg in legs[group]} or {"discard": 1}
+        for prefix, group in wanted.items()
+        if group
+    }
+    members = {leg for each in legs.values() for leg in each or [None]}
+    assert len(rig.nexthops()) == len(legs) + len(members)
+    assert rig.dataplane.statistics().kernel_errors == 0
+
+
+async def test_draining_keeps_the_queue_bounded(rig):
+    await rig.apply(ipv4(1, A))
+    for block in range(3):
+        prefixes = [bytes((32, 100, block)) + n.to_bytes(2) for n in range(1 << 16)]
+        rig.dataplane.apply(Changes(routes=[routes(1, NET)._replace(prefixes=prefixes)]))
+        await rig.dataplane.drain()
+        assert rig.dataplane.statistics().queue_depth <= 3 << 16
+    await rig.dataplane.flush()
+    assert rig.dataplane.statistics().queue_depth == 0
+    assert (await rig.dataplane.verify(*place("100.2.255.255/32"))).agrees
+    assert rig.dataplane.statistics().reconciliations == 0
+
+
+@pytest.mark.parametrize(("prefix", "group"), [(NET, ipv4), (NET6, ipv6)])
+async def test_anothers_route_of_the_same_metric_is_never_touched(rig, prefix, group):
+    gateway = "10.0.1.9" if group is ipv4 else "fd00:1::9"
+    rig.head.ip(f"route add {prefix} via {gateway} metric {METRIC} proto static")
+    await rig.apply(group(1, A6), routes(1, prefix))
+    await rig.apply(group(2, B6), routes(2, prefix), released=[1])
+    verdict = await rig.dataplane.verify(*place(prefix))
+    assert not verdict.agrees
+    assert gateway in verdict.holds
+    await rig.apply(routes(None, prefix), released=[2])
+    await rig.dataplane.stop(keep=False)
+    family = "-4" if group is ipv4 else "-6"
+    assert [route["gateway"] for route in rig.head.show(f"{family} route show {prefix}")] == [gateway]
+
+
+async def test_anothers_nexthop_id_is_passed_over(rig):
+    taken = id_range(PROTOCOL)[1:4]
+    rig.head.ip(*(f"nexthop add id {each} via 10.0.1.9 dev eth1 proto static" for each in taken))
+    await rig.apply(ipv4(1, A), routes(1, NET))
+    assert rig.forwarding() == {NET: {"10.0.1.2": 1}}
+    await rig.dataplane.stop(keep=False)
+    assert [(each["id"], each["gateway"]) for each in rig.head.show("nexthop")] == [
+        (each, "10.0.1.9") for each in taken
+    ]
+
+
+async def test_a_connected_network_is_never_shadowed(rig):
+    await rig.apply(ipv6(1, A6), routes(1, "fd00:2::/64", "fd00:3::/64"))
+    assert list(rig.forwarding()) == ["fd00:3::/64"]
+    assert "connected" in rig.dataplane.route_status(*place("fd00:2::/64")).cause
+    rig.head.ip("address add fd00:3::1/64 dev eth2", "address delete fd00:2::1/64 dev eth2")
+    await eventually(lambda: list(rig.forwarding()) == ["fd00:2::/64"])
+
+
+async def test_verify_tells_what_the_kernel_holds(rig):
+    halves = "198.51.100.0/25", "198.51.100.128/25"
+    await rig.apply(ipv4(1, A, B), ipv4(2), ipv6(3, A6), ipv6(4))
+    await rig.apply(routes(1, NET), routes(2, *halves), routes(3, NET6), routes(4, "2001:db9::/32"))
+    await rig.apply(routes(1, "203.0.113.0/24", table=1000))
+    verify, group = rig.dataplane.verify, rig.dataplane.group_status(1).nexthop_id
+    holds = f"nexthop group {group}: via 10.0.1.2 weight 1; via 10.0.2.2 weight 1"
+    assert await verify(*place(NET)) == (True, holds)
+    assert await verify(*place("203.0.113.0/24", 1000)) == (True, holds)
+    assert await verify(*place("203.0.113.0/24")) == (True, "no route")
+    assert (await verify(*place(NET6))).agrees
+    for discarded in halves[0], "2001:db9::/32":
+        verdict = await verify(*place(discarded))
+        assert verdict.agrees
+        assert verdict.holds.endswith("discard")
+
+
+async def test_stopping_removes_our_entries_only(rig):
+    rig.head.ip(f"route add {NET} via 10.0.1.9 metric 100")
+    groups = [ipv4(number, A) for number in range(50)]
+    await rig.apply(*groups, *(routes(n, prefix) for n, prefix in enumerate([NET, *many(49)])))
+    await rig.apply(ipv6(50, A6), routes(50, NET6))
+    await rig.dataplane.stop(keep=False)
+    assert (rig.routes(), rig.nexthops()) == ([], {})
+    assert len(rig.head.show(f"route show {NET}")) == 1

@@ -1,0 +1,87 @@
+"""The mirror of others' routes. Each case is learnt from notifications, then again from a dump."""
+
+from ipaddress import ip_address
+
+import pytest
+
+from tests.dataplane.rig import ipv4, routes, via
+from tests.support.waiting import eventually
+
+ONE, TWO = ("10.0.1.2", "eth1"), ("10.0.2.2", "eth2")
+ONE6, TWO6 = ("fd00:1::2", "eth1"), ("fd00:2::2", "eth2")
+V4, V6 = "192.0.2.9", "2001:db8::9"
+DEFAULT = "route add default via 10.0.2.2"
+BOTH6 = f"route add {V6} nexthop via fd00:1::2 nexthop via fd00:2::2"
+OBJECTS = [
+    "nexthop add id 1 via 10.0.1.2 dev eth1",
+    "nexthop add id 2 via 10.0.2.2 dev eth2",
+    "nexthop add id 3 group 1/2",
+    f"route add {V4} nhid 3 proto isis",
+]
+CASES = {
+    "no route": ([], V4, []),
+    "connected": ([], "10.0.1.7", [("10.0.1.7", "eth1")]),
+    "our own address": ([DEFAULT], "10.0.1.1", []),
+    "our own IPv6 address": ([], "fd00:1::1", []),
+    "longest match": ([DEFAULT, "route add 192.0.2.8/29 via 10.0.1.2"], V4, [ONE]),
+    "lowest metric": ([f"route add {V4} via 10.0.2.2 metric 9", f"route add {V4} via 10.0.1.2"], V4, [ONE]),
+    "appended": ([f"route add {V4} via 10.0.1.2", f"route append {V4} via 10.0.2.2"], V4, [ONE]),
+    "prepended": ([f"route add {V4} via 10.0.1.2", f"route prepend {V4} via 10.0.2.2"], V4, [TWO]),
+    "replaced": ([f"route add {V4} via 10.0.1.2", f"route replace {V4} via 10.0.2.2"], V4, [TWO]),
+    "deleted": ([DEFAULT, f"route add {V4} via 10.0.1.2", f"route delete {V4}"], V4, [TWO]),
+    "another table": ([f"route add {V4} via 10.0.1.2 table 1000"], V4, []),
+    "blackhole": ([DEFAULT, f"route add blackhole {V4}"], V4, []),
+    "unreachable": (["route add ::/0 via fd00:1::2", f"route add unreachable {V6}"], V6, []),
+    "IPv6 gateway": ([f"route add {V4} via inet6 fd00:1::2"], V4, [ONE6]),
+    "multipath": ([f"route add {V4} nexthop via 10.0.1.2 nexthop via 10.0.2.2"], V4, [ONE, TWO]),
+    "IPv6 multipath": ([BOTH6], V6, [ONE6, TWO6]),
+    "IPv6 path added": (
+        [f"route add {V6} via fd00:1::2", f"route append {V6} via fd00:2::2"],
+        V6,
+        [ONE6, TWO6],
+    ),
+    "IPv6 path deleted": ([BOTH6, f"route delete {V6} via fd00:1::2"], V6, [TWO6]),
+    "IPv6 paths replaced": ([BOTH6, f"route replace {V6} via fd00:1::2"], V6, [ONE6]),
+    "nexthop objects": (OBJECTS, V4, [ONE, TWO]),
+    "group replaced": ([*OBJECTS, "nexthop replace id 3 group 2"], V4, [TWO]),
+    "member deleted": ([*OBJECTS, "nexthop delete id 2"], V4, [ONE]),
+    "id used again": ([*OBJECTS, "nexthop delete id 3", "nexthop add id 3 group 1"], V4, []),
+    "blackhole object": ([DEFAULT, "nexthop add id 1 blackhole", f"route add {V4} nhid 1"], V4, []),
+    "link down": ([*OBJECTS, "link set eth1 down"], V4, [TWO]),
+    "link flapped": ([DEFAULT, "link set eth2 down", "link set eth2 up"], V4, []),
+    "address deleted": ([DEFAULT, "address delete 10.0.2.1/24 dev eth2"], V4, []),
+}
+
+
+def hops(rig, address):
+    return sorted(
+        (str(hop.gateway), hop.interface) for hop in rig.dataplane.underlay.route(ip_address(address))
+    )
+
+
+@pytest.mark.parametrize(("commands", "address", "expected"), CASES.values(), ids=CASES)
+async def test_the_underlay_follows_the_kernel(rig, commands, address, expected):
+    rig.head.ip(*commands, "link add last type veth")
+    await eventually(lambda: "last" in rig.dataplane.underlay.mirror.indexes)
+    await eventually(lambda: hops(rig, address) == expected)
+    await rig.restart()
+    assert hops(rig, address) == expected
+
+
+async def test_a_route_without_a_carrier_gives_way_and_returns(rig):
+    rig.head.ip(f"route add {V4} via 10.0.1.2 metric 1", f"route add {V4} via 10.0.2.2 metric 2")
+    await eventually(lambda: hops(rig, V4) == [ONE])
+    rig.underlay_changes.clear()
+    rig.peer.ip("link set eth1 down")
+    await eventually(lambda: hops(rig, V4) == [TWO])
+    assert rig.underlay_changes
+    assert rig.dataplane.underlay.route(ip_address(V4))[0].metric == 2
+    rig.peer.ip("link set eth1 up")
+    await eventually(lambda: hops(rig, V4) == [ONE])
+
+
+async def test_our_own_routes_are_no_underlay(rig):
+    await rig.apply(ipv4(1, via("10.0.1.2")), routes(1, V4))
+    assert hops(rig, V4) == []
+    await rig.restart()
+    assert hops(rig, V4) == []
