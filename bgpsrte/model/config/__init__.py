@@ -1,0 +1,1 @@
+"""Configuration: from a file or a tree, through libyang, to the values of the engine."""

@@ -1,0 +1,78 @@
+"""Settings for receiving routes, and the parts of the BGP model that are not ExaBGP's."""
+
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from bgpsrte.model.config.branch import Branch
+from bgpsrte.model.config.intents import read_intent
+from bgpsrte.model.config.names import Names
+from bgpsrte.policy.config import Template
+from bgpsrte.rib.config import BgpConfig, Limits, Vrf
+from bgpsrte.wire.rd import parse_route_target
+from bgpsrte.wire.sr_policy import Plane
+
+INSTANCE = "default"
+"""The name of the one control-plane-protocol that runs BGP."""
+_RESERVED_TABLES = {0: "unspec", 252: "compat", 253: "default", 254: "main", 255: "local"}
+
+
+class Speaker(NamedTuple):
+    local_as: int | None = None
+    router_id: IPv4Address | None = None
+    templates: tuple[Template, ...] = ()
+
+
+def read_bgp(headend: Branch) -> BgpConfig:
+    bgp = headend / "bgp"
+    vrfs: dict[int, Vrf] = {}
+    for entry in headend.entries("vrf"):
+        vrf = _vrf(entry)
+        if (holder := vrfs.setdefault(vrf.table, vrf)) is not vrf:
+            entry.refuse(f"table {vrf.table} already belongs to VRF {holder.name}", "table")
+    return BgpConfig(
+        tuple(vrfs.values()),
+        Limits(*((bgp / "limits")[field.replace("_", "-")] for field in Limits._fields)),
+        lenient=bgp["lenient"],
+        ignore_unknown_sub_tlvs=bgp["ignore-unknown-sub-tlvs"],
+        stale_time=bgp["stale-time"],
+    )
+
+
+def _vrf(entry: Branch) -> Vrf:
+    if (table := entry["table"]) in _RESERVED_TABLES:
+        entry.refuse(f"table {table} is reserved: it is the kernel's {_RESERVED_TABLES[table]}", "table")
+    try:
+        targets = frozenset(map(parse_route_target, entry.get("import-route-target", ())))
+    except ValueError as error:
+        entry.refuse(str(error), "import-route-target")
+    return Vrf(entry.name(), table, targets)
+
+
+def read_speaker(routing: Branch, names: Names) -> Speaker:
+    speaker = Speaker()
+    for protocol in (routing / "control-plane-protocols").entries("control-plane-protocol"):
+        if (protocol["type"], protocol["name"]) != ("ietf-bgp:bgp", INSTANCE):
+            protocol.refuse(f"the only protocol has the type ietf-bgp:bgp and the name {INSTANCE}")
+        protocol.get("description")
+        if settings := protocol / "ietf-bgp:bgp" / "global":
+            on_demand = settings / "ietf-bgp-srte:segment-routing" / "on-demand-policies"
+            colors = (on_demand / "authorized-colors").entries("colors")
+            speaker = Speaker(
+                settings["as"], _router_id(settings), tuple(_template(entry, names) for entry in colors)
+            )
+    return speaker
+
+
+def _router_id(settings: Branch) -> IPv4Address | None:
+    identifier = settings.optional_address("identifier")
+    if identifier and identifier.is_unspecified:
+        settings.refuse("a BGP identifier is never zero", "identifier")  # RFC 6286 2.1
+    return IPv4Address(identifier) if identifier else None
+
+
+def _template(entry: Branch, names: Names) -> Template:
+    if entry["color"] == 0:
+        entry.refuse("no policy can have colour 0", "color")  # RFC 9256 2.1
+    template = entry / "bgpsrte:template"
+    intent = read_intent(template, Plane(template["dataplane"]), names)
+    return Template(entry["color"], intent, template["preference"], template["drop-upon-invalid"])

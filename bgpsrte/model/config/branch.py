@@ -1,0 +1,105 @@
+"""Reads a validated tree, and remembers what was read: whatever is left over would have had no effect."""
+
+from collections.abc import Iterator
+from ipaddress import ip_address, ip_network
+from typing import Any, NoReturn
+
+from bgpsrte.model.config.error import ConfigError, predicate
+from bgpsrte.model.libyang_nodes import SchemaNode
+from bgpsrte.wire.family import IPAddress, IPNetwork
+
+
+class Branch:
+    """A container or a list entry, with its defaults. One that is absent is empty, and false.
+
+    `given` is the same data without defaults.
+    """
+
+    def __init__(self, node: SchemaNode, data: dict[str, Any], given: dict[str, Any], path: str = "") -> None:
+        self._node = node
+        self._data = data
+        self._given = given
+        self._read: dict[str, list[Branch]] = {}
+        self.path = path
+
+    def __bool__(self) -> bool:
+        return bool(self._given)
+
+    def __contains__(self, member: str) -> bool:
+        return member in self._given
+
+    def __truediv__(self, member: str) -> "Branch":
+        if member not in self._read:
+            data, given = self._data.get(member, {}), self._given.get(member, {})
+            self._read[member] = [Branch(self._node.children[member], data, given, f"{self.path}/{member}")]
+        return self._read[member][0]
+
+    def entries(self, member: str) -> list["Branch"]:
+        if member not in self._read:
+            node = self._node.children[member]
+            self._read[member] = [
+                Branch(
+                    node,
+                    data,
+                    given,
+                    f"{self.path}/{member}{''.join(predicate(key, data[key]) for key in node.keys)}",
+                )
+                for data, given in zip(self._data.get(member, ()), self._given.get(member, ()), strict=True)
+            ]
+        return self._read[member]
+
+    def __getitem__(self, leaf: str) -> Any:
+        if (value := self.get(leaf)) is None:
+            self.refuse(f"{leaf} is missing")
+        return value
+
+    def get(self, leaf: str, default: Any = None) -> Any:
+        assert leaf in self._node.children, f"{self._node.path} has no {leaf}"
+        self._read[leaf] = []
+        return self._data.get(leaf, default)
+
+    def given(self, leaf: str) -> Any:
+        """None where only the default stands."""
+        self._read[leaf] = []
+        return self._given.get(leaf)
+
+    def name(self, leaf: str = "name") -> str:
+        """Names reach terminals and logs."""
+        text: str = self[leaf]
+        if not text.isprintable():
+            self.refuse("a name may hold only printable characters", leaf)
+        return text
+
+    def address(self, leaf: str) -> IPAddress:
+        return self._address(self[leaf], leaf)
+
+    def optional_address(self, leaf: str) -> IPAddress | None:
+        return self.address(leaf) if leaf in self else None
+
+    def addresses(self, leaf: str) -> tuple[IPAddress, ...]:
+        return tuple(self._address(text, leaf) for text in self.get(leaf, ()))
+
+    def _address(self, text: str, leaf: str) -> IPAddress:
+        if "%" in text:
+            self.refuse(f"{text} has a zone, which means nothing here", leaf)
+        try:
+            return ip_address(text)
+        except ValueError as error:
+            self.refuse(str(error), leaf)
+
+    def prefix(self) -> IPNetwork:
+        try:
+            return ip_network(self["prefix"])
+        except ValueError as error:
+            self.refuse(str(error), "prefix")
+
+    def refuse(self, cause: str, member: str | None = None) -> NoReturn:
+        raise ConfigError(cause, f"{self.path}/{member}" if member else self.path)
+
+    def unread(self) -> Iterator[tuple[SchemaNode | None, str]]:
+        """The topmost of what was given and not read, with its path. Metadata has no schema node."""
+        for member in self._given:
+            if member not in self._read:
+                yield self._node.children.get(member), f"{self.path}/{member}"
+            for branch in self._read.get(member, ()):
+                yield from branch.unread()

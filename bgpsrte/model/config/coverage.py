@@ -1,0 +1,39 @@
+"""What becomes of each configuration node of the loaded modules."""
+
+from enum import StrEnum
+
+from bgpsrte.model.libyang_nodes import SchemaNode
+
+_PROTOCOL = "/ietf-routing:routing/control-plane-protocols/control-plane-protocol"
+_POLICY = "/ietf-routing:routing/ietf-sr-policy:segment-routing/traffic-engineering/policies/policy"
+_STRUCTURE = "the locator's prefix and function-length give a binding SID its structure"
+
+REFUSED = {
+    "/ietf-routing:routing/ribs": "routing tables are set in /bgpsrte:headend/vrf",
+    f"{_PROTOCOL}/static-routes": "bgpsrte has no static routes; add them with ip route",
+    f"{_PROTOCOL}/ietf-bgp:bgp/global/afi-safis": "address families are set in the ExaBGP file",
+    f"{_PROTOCOL}/ietf-bgp:bgp/neighbors": "BGP neighbours are set in the ExaBGP file",
+    f"{_POLICY}/binding-sid/srv6/sid-structure": _STRUCTURE,
+    f"{_POLICY}/candidate-paths/candidate-path/binding-sid/srv6/sid-structure": _STRUCTURE,
+}
+"""Causes by schema path. Most of these nodes stay in the schema because the state tree fills them."""
+
+
+class Use(StrEnum):
+    READ = "read"
+    KEPT = "kept"
+    """A description: it is shown back."""
+    REFUSED = "refused"
+
+
+def refusal(node: SchemaNode) -> str | None:
+    return next((cause for path, cause in REFUSED.items() if f"{node.path}/".startswith(f"{path}/")), None)
+
+
+def config_coverage(root: SchemaNode) -> dict[str, Use]:
+    """By schema path. A node that is deviated away, or made state, is not configuration and is not here."""
+    return {
+        node.path: Use.REFUSED if refusal(node) else Use.KEPT if node.name == "description" else Use.READ
+        for node in root.descendants()
+        if node.config
+    }

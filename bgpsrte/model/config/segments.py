@@ -1,0 +1,88 @@
+"""Named segment lists, of types A to K."""
+
+from bgpsrte.model.config.branch import Branch
+from bgpsrte.model.config.sids import read_behavior, read_sid
+from bgpsrte.wire.behavior import OPAQUE
+from bgpsrte.wire.sr_policy import Plane, Segment, SegmentType, SidStructure, plane_of
+
+_CONTAINERS = {Plane.MPLS: "sr-mpls", Plane.SRV6: "srv6"}
+_LENGTHS = ("locator-block-length", "locator-node-length", "function-length", "argument-length")
+
+
+def read_segment_lists(attributes: Branch) -> dict[str, tuple[Segment, ...]]:
+    lists = {}
+    for named in (attributes / "segment-lists").entries("segment-list"):
+        entries = sorted((named / "segments").entries("segment"), key=lambda entry: entry["index"])
+        segments = lists[named.name()] = tuple(map(_segment, entries))
+        if len({segment.type.plane for segment in segments}) > 1:
+            named.refuse("the list mixes SR-MPLS and SRv6 segments")  # RFC 9256 5.1
+    return lists
+
+
+def _segment(entry: Branch) -> Segment:
+    kind = SegmentType[entry["type"][-1]]
+    for other in SegmentType:
+        if other is not kind and (stray := _descriptor(entry, other)):
+            stray.refuse(f"Type-{other.name} contradicts the segment's type, which is {kind.name}")
+    segment = _described(kind, _descriptor(entry, kind))._replace(verify=entry["validate"])
+    if "bgpsrte:sid" in entry:
+        if segment.sid is not None:
+            entry.refuse(f"the SID of type {kind.name} is its value", "bgpsrte:sid")
+        sid = read_sid(entry, "bgpsrte:sid")
+        if plane_of(sid) is not kind.plane:
+            entry.refuse(f"type {kind.name} takes an {kind.plane} SID", "bgpsrte:sid")
+        segment = segment._replace(sid=sid)
+    if "bgpsrte:preferred-behavior" in entry:
+        if kind is not SegmentType.I:
+            entry.refuse("only type I has End SIDs to choose from", "bgpsrte:preferred-behavior")
+        behavior = read_behavior(entry, "bgpsrte:preferred-behavior")
+        segment = segment._replace(structure=SidStructure(behavior, 0, 0, 0, 0))
+    return segment
+
+
+def _descriptor(entry: Branch, kind: SegmentType) -> Branch:
+    return entry / _CONTAINERS[kind.plane] / f"Type-{kind.name}"
+
+
+def _described(kind: SegmentType, fields: Branch) -> Segment:
+    version = "ipv4" if kind.name in "CEF" else "ipv6"
+    match kind.name:
+        case "A":
+            return Segment(kind, read_sid(fields, "value"))
+        case "B":
+            return Segment(kind, read_sid(fields, "value"), structure=_structure(fields))
+        case "C" | "D" | "I":
+            return Segment(
+                kind, local_address=fields.address(f"{version}-address"), algorithm=fields.get("algorithm")
+            )
+        case "E":
+            return Segment(
+                kind,
+                local_address=fields.address("ipv4-address"),
+                local_interface=fields["interface-identifier"],
+            )
+        case "G" | "J":
+            return Segment(
+                kind,
+                local_address=fields.address("local-ipv6-address"),
+                local_interface=fields["local-interface-identifier"],
+                remote_address=fields.optional_address("remote-ipv6-address"),
+                remote_interface=fields.get("remote-interface-identifier"),
+            )
+    return Segment(
+        kind,
+        local_address=fields.address(f"local-{version}-address"),
+        remote_address=fields.address(f"remote-{version}-address"),
+    )
+
+
+def _structure(fields: Branch) -> SidStructure | None:
+    structure = fields / "sid-structure"
+    if not structure and "sid-behavior" not in fields:
+        return None
+    lengths = [structure.get(leaf, 0) for leaf in _LENGTHS]
+    if sum(lengths) > 128:
+        structure.refuse(f"the lengths add up to {sum(lengths)} bits, and a SID has 128")
+    return SidStructure(
+        read_behavior(fields, "sid-behavior") if "sid-behavior" in fields else OPAQUE, *lengths
+    )

@@ -1,0 +1,140 @@
+"""A topology written by hand. A link is written once, with its ends, and becomes one value per direction."""
+
+from collections.abc import Container, Iterator
+from ipaddress import IPv6Address
+
+from bgpsrte.model.config.branch import Branch
+from bgpsrte.model.config.intents import LINK_FILTERS
+from bgpsrte.model.config.names import Names
+from bgpsrte.model.config.sids import read_behavior, read_blocks, read_last_hop, read_msd, read_own_sid
+from bgpsrte.sids.config import LastHop
+from bgpsrte.topology.config import TopologyConfig
+from bgpsrte.wire.family import IPAddress
+from bgpsrte.wire.link_state import SPF, AdjacencySid, EndSid, FlexAlgorithm, IgpPrefix, Link, Node, PrefixSid
+
+_METRIC_TYPES = {"igp": 0, "latency": 1, "te": 2}  # RFC 9350 5.1
+_DEFAULT_METRIC = 10
+
+
+def read_topology(topology: Branch, names: Names) -> TopologyConfig:
+    routers: dict[str, Node] = {}
+    owners: dict[IPAddress, str] = {}
+    prefixes: list[IgpPrefix] = []
+    for entry in topology.entries("node"):
+        node = routers[entry.name()] = _node(entry, names)
+        for address in node.router_ids:
+            if owners.setdefault(address, node.id) != node.id:
+                entry.refuse(f"{address} is already the router ID of {owners[address]}", "router-id")
+        prefixes += _prefixes(entry, node)
+    lans: list[Node] = []
+    links: list[Link] = []
+    interfaces: dict[object, str] = {}
+    for entry in topology.entries("link"):
+        name, ends = entry.name(), [_end(entry, end, routers, names) for end in entry.entries("end")]
+        if len(ends) == 2:
+            directions = [_toward(near, far) for near, far in (ends, ends[::-1])]
+        elif name in routers:
+            entry.refuse("a LAN may not have the name of a node", "name")
+        else:
+            lans.append(Node(name, pseudonode=True))
+            directions = [end._replace(remote=name) for end in ends]
+            links += [Link(name, end.local, igp_metric=0, area=end.area) for end in ends]
+        for each in directions:
+            interface = each.local, each.remote, each.area, each.local_addresses[:1] or each.local_interface
+            if interfaces.setdefault(interface, name) != name:
+                entry.refuse(
+                    f"nothing tells it from link {interfaces[interface]} at {each.local}: "
+                    "give each end an address or an interface-identifier of its own"
+                )
+        links += directions
+    return TopologyConfig((*routers.values(), *lans), tuple(links), tuple(prefixes))
+
+
+def _node(entry: Branch, names: Names) -> Node:
+    srgb, srlb = read_blocks(entry.entries("srgb"), entry.entries("srlb"))
+    return Node(
+        entry.name(),
+        router_ids=entry.addresses("router-id"),
+        srgb=srgb,
+        srlb=srlb,
+        msd=read_msd(entry),
+        end_sids=tuple(
+            EndSid(IPv6Address(read_own_sid(each, "sid")), each["algorithm"], read_behavior(each, "behavior"))
+            for each in entry.entries("end-sid")
+        ),
+        algorithms=frozenset(entry.get("algorithm", ())),
+        definitions=tuple(_definition(each, names) for each in entry.entries("flex-algorithm")),
+        overloaded=entry["overloaded"],
+    )
+
+
+def _definition(entry: Branch, names: Names) -> FlexAlgorithm:
+    exclude_any, include_any, include_all = (names.mask(entry / "affinity", leaf) for leaf in LINK_FILTERS)
+    return FlexAlgorithm(
+        entry["algorithm"],
+        _METRIC_TYPES[entry["metric-type"]],
+        entry["priority"],
+        exclude_any,
+        include_any,
+        include_all,
+        names.srlgs(entry, "exclude-srlg"),
+    )
+
+
+def _prefixes(entry: Branch, node: Node) -> Iterator[IgpPrefix]:
+    for each in entry.entries("prefix-sid"):
+        if not node.srgb:
+            each.refuse("a prefix SID is an index into the node's srgb, which is missing")
+        last_hop = read_last_hop(each)
+        sid = PrefixSid(
+            each["index"],
+            each["algorithm"],
+            no_php=last_hop is not LastHop.PHP,
+            explicit_null=last_hop is LastHop.EXPLICIT_NULL,
+        )
+        yield IgpPrefix(node.id, each.prefix(), each["metric"], (sid,))
+    for each in entry.entries("locator"):
+        yield IgpPrefix(node.id, each.prefix(), each["metric"], locator_algorithm=each["algorithm"])
+
+
+def _end(link: Branch, end: Branch, routers: Container[str], names: Names) -> Link:
+    """The direction that leaves by this end, as yet without its far side."""
+    if end["node"] not in routers:
+        end.refuse(f"unknown node {end['node']!r}: name it in /bgpsrte:headend/topology/node", "node")
+
+    def nearest(leaf: str) -> Branch:
+        return end if leaf in end else link
+
+    bandwidth = nearest("bandwidth").get("bandwidth")
+    others = [each["node"] for each in link.entries("end") if each is not end]
+    return Link(
+        end["node"],
+        "",
+        local_addresses=end.addresses("address"),
+        local_interface=end.get("interface-identifier"),
+        igp_metric=nearest("igp-metric").get("igp-metric", _DEFAULT_METRIC),
+        te_metric=nearest("te-metric").get("te-metric"),
+        delay=nearest("delay").get("delay"),
+        affinity=names.mask(nearest("affinity"), "affinity"),
+        srlgs=names.srlgs(nearest("srlg"), "srlg"),
+        bandwidth=None if bandwidth is None else int(bandwidth),
+        msd=read_msd(end),
+        sids=tuple(_adjacency_sid(each, others) for each in end.entries("adjacency-sid")),
+        area=link.name("area") if "area" in link else "",
+    )
+
+
+def _toward(near: Link, far: Link) -> Link:
+    return near._replace(
+        remote=far.local, remote_addresses=far.local_addresses, remote_interface=far.local_interface
+    )
+
+
+def _adjacency_sid(entry: Branch, others: list[str]) -> AdjacencySid:
+    sid, on_lan = read_own_sid(entry, "sid"), len(others) > 1
+    neighbor = entry["neighbor"] if on_lan else entry.get("neighbor", others[0])
+    if neighbor not in others:
+        entry.refuse(f"{neighbor!r} is not at another end of this link", "neighbor")
+    if isinstance(sid, int) and "algorithm" in entry:
+        entry.refuse("only an End.X SID has an algorithm", "algorithm")
+    return AdjacencySid(sid, entry["protected"], entry.get("algorithm", SPF), neighbor if on_lan else None)
