@@ -17,7 +17,8 @@ from bgpsrte.topology.outcome import NoPath
 from bgpsrte.topology.rules import Exclusion
 from bgpsrte.topology.solver import Request, Solution, Solver
 
-ATTEMPT_LIMIT = 200
+EFFORT_LIMIT = 400
+"""For each pair, in the units of `Solver.work`."""
 
 Resource = tuple[Disjointness, Hashable]
 Solve = Callable[[Request, Sequence[Exclusion]], Solution | NoPath]
@@ -29,46 +30,46 @@ class Group:
         self._solve = solve
         self._members = members
         self._kinds = reduce(or_, (each.intent.disjointness for each in members), Disjointness.LINK)
-        self._attempts = 0
+        self._effort = 0
 
     def place(self) -> list[Solution | NoPath]:
         results: list[Solution | NoPath] = []
-        placed: list[int] = []
+        placed: dict[int, Solution] = {}
         for position, member in enumerate(self._members):
-            taken = [each for other in placed for each in self._taken(other, results[other], member)]
+            taken = [each for other in placed.items() for each in self._taken(*other, member)]
             result = self._avoiding(member, taken)
             if isinstance(result, NoPath) and placed:
+                self._effort = 0
                 alone = self._avoiding(member, ())
-                pair = None
-                if isinstance(alone, Solution) and len(placed) == 1:
-                    pair = self._pair(placed[0], results[placed[0]], member)
-                if pair:
-                    results[placed[0]], result = pair
+                first = min(placed)
+                if isinstance(alone, NoPath):
+                    result = alone
+                elif len(placed) == 1 and (pair := self._pair(first, placed[first], member)):
+                    results[first] = placed[first] = pair[0]
+                    result = pair[1]
                 else:
-                    result = alone if isinstance(alone, NoPath) else self._refusal(member)
+                    result = self._refusal(member)
             if isinstance(result, Solution):
-                placed.append(position)
+                placed[position] = result
             results.append(result)
         return results
 
-    def _pair(self, first: int, best: Solution | NoPath, second: Request) -> tuple[Solution, Solution] | None:
-        assert isinstance(best, Solution)
+    def _pair(self, first: int, best: Solution, second: Request) -> tuple[Solution, Solution] | None:
         heap: list[tuple[int, int, frozenset[Resource], Solution]] = [
             (best.path.metric, 0, frozenset(), best)
         ]
         tried = set()
-        self._attempts = 0
-        while heap and self._attempts < ATTEMPT_LIMIT:
+        while heap and self._effort < EFFORT_LIMIT:
             _, _, spared, solution = heappop(heap)
             blocking = self._taken(first, solution, second)
             if isinstance(partner := self._avoiding(second, blocking), Solution):
                 return solution, partner
             for resource in list(blocking):
                 rest = [each for each in blocking if each != resource]
-                if self._attempts < ATTEMPT_LIMIT and isinstance(self._avoiding(second, rest), NoPath):
+                if self._effort < EFFORT_LIMIT and isinstance(self._avoiding(second, rest), NoPath):
                     blocking = rest
             for resource in blocking:
-                if (more := spared | {resource}) not in tried and self._attempts < ATTEMPT_LIMIT:
+                if (more := spared | {resource}) not in tried and self._effort < EFFORT_LIMIT:
                     tried.add(more)
                     if isinstance(other := self._avoiding(self._members[first], more), Solution):
                         heappush(heap, (other.path.metric, len(tried), more, other))
@@ -77,16 +78,16 @@ class Group:
     def _refusal(self, member: Request) -> NoPath:
         kinds = " and ".join(sorted(str(kind.name).lower() for kind in self._kinds))
         reason = f"no path to {member.endpoint} is {kinds} disjoint from the others of its association group"
-        stopped = f" (the search stopped after {ATTEMPT_LIMIT} attempts)" * (self._attempts >= ATTEMPT_LIMIT)
+        stopped = " (the search stopped at its limit)" * (self._effort >= EFFORT_LIMIT)
         return NoPath(reason + stopped)
 
-    def _taken(self, holder: int, result: Solution | NoPath, by: Request) -> list[Resource]:
+    def _taken(self, holder: int, solution: Solution, by: Request) -> list[Resource]:
         """What a member's path denies another. They share the headend, and the endpoint if it is one."""
         graph, member = self._solver.graph, self._members[holder]
         network = self._solver.network(member.ip_version)
-        edges = result.edges if isinstance(result, Solution) else ()
+        edges = solution.edges
         common = {*graph.owners(member.endpoint)} & {*graph.owners(by.endpoint)}
-        shared = {(Disjointness.NODE, node) for node in (*common, *(e.hop.link.local for e in edges[:1]))}
+        shared = {(Disjointness.NODE, node) for node in (*common, edges[0].hop.link.local)}
         resources = dict.fromkeys(each for edge in edges for each in self._resources(network, edge))
         return [each for each in resources if each not in shared]
 
@@ -99,7 +100,6 @@ class Group:
         return resources
 
     def _avoiding(self, member: Request, resources: Iterable[Resource]) -> Solution | NoPath:
-        self._attempts += 1
         edges: set[int] = set()
         for kind, name in resources:
             network = self._solver.network(member.ip_version)
@@ -109,4 +109,7 @@ class Group:
                 edges.update(edge for edge, _ in network.into[network.numbers[name]])
             elif isinstance(name, int):
                 edges.update(network.by_srlg.get(name, ()))
-        return self._solve(member, [Exclusion("is disjoint", frozenset(edges))])
+        before = self._solver.work
+        result = self._solve(member, [Exclusion("is disjoint", frozenset(edges))])
+        self._effort += self._solver.work - before
+        return result

@@ -129,6 +129,12 @@ class Graph:
         for node in self.nodes.values():
             for address in node.router_ids:
                 named[address].add(node.id)
+        if shared := [nodes for nodes in named.values() if len(nodes) > 1]:
+            # A router that BGP or a static source also reports is, for our purposes, its IGP node.
+            routed = {link.local for link in self.links if link.in_spf}
+            for nodes in shared:
+                if nodes & routed:
+                    nodes &= routed
         return {**owners, **named}
 
     @cached_property
