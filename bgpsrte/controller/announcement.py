@@ -23,6 +23,8 @@ Key = tuple[Family, bytes | None, Nlri]
 
 _DEFAULT_LOCAL_PREF = 100
 _PATH_ID = 1
+_EXTENDED_LENGTH = 0x10
+_ORIGIN_SIZE = 4
 # The session on which a message is longest: add-path, and an AS number that needs AS4_PATH too.
 _COSTLIEST = Negotiated(add_path=frozenset(Family), four_octet_as=False, external=True)
 _LONGEST_AS = 2**32 - 2
@@ -100,4 +102,16 @@ class Announcement:
         advertisement = Advertisement(
             self.family, attributes, next_hop, self._path_id(negotiated), self.rd, labels
         )
-        return encode_announcement(advertisement, [self.nlri], negotiated)
+        body = encode_announcement(advertisement, [self.nlri], negotiated)
+        is_named = attributes.sr_policy and attributes.sr_policy.candidate_path_name is not None
+        return _with_origin_last(body) if is_named else body
+
+
+def _with_origin_last(body: bytes) -> bytes:
+    """GoBGP 3.10 reads three octets past a candidate path name, and dies if the message ends there.
+
+    Receivers must take attributes in any order (RFC 4271 5). ORIGIN follows MP_REACH_NLRI.
+    """
+    flags = body[4]
+    origin = 8 + int.from_bytes(body[6:8]) if flags & _EXTENDED_LENGTH else 7 + body[6]
+    return body[:origin] + body[origin + _ORIGIN_SIZE :] + body[origin : origin + _ORIGIN_SIZE]

@@ -5,8 +5,9 @@ from ipaddress import IPv4Address, ip_network
 
 from bgpsrte.controller.announcement import Announcement, Key
 from bgpsrte.controller.fields import Field, unsigned
-from bgpsrte.controller.segments import parse_binding_sid, parse_segment, parse_structure
+from bgpsrte.controller.segments import parse_behavior, parse_binding_sid, parse_segment, parse_structure
 from bgpsrte.documents import load_yaml
+from bgpsrte.wire.behavior import behavior_code
 from bgpsrte.wire.family import Afi, Family, Safi, afi_of
 from bgpsrte.wire.prefix import pack_prefix
 from bgpsrte.wire.rd import parse_rd, parse_route_target
@@ -34,7 +35,7 @@ _COMMON_KEYS = ("next-hop", "local-pref", "med")
 _ENLP = {value.name.lower(): value for value in Enlp}
 _COLOR_ONLY = {spelling: bits for bits in range(4) for spelling in (str(bits), f"{bits:02b}")}
 _FAMILIES = {(family.afi, family.safi): family for family in Family}
-_END_DT = {Afi.IPV4: 19, Afi.IPV6: 18}
+_END_DT = {Afi.IPV4: behavior_code("End.DT4"), Afi.IPV6: behavior_code("End.DT6")}
 
 
 def parse_announcements(text: str, source: str) -> dict[Key, Announcement]:
@@ -167,7 +168,7 @@ def _color(field: Field) -> Color:
 
 def _service(field: Field, afi: Afi) -> ServiceSid:
     sid = field.short_for("sid", "behavior", "structure").srv6_sid()
-    behavior = field["behavior"].number(16) if field["behavior"] else _END_DT[afi]
+    behavior = parse_behavior(field["behavior"]) if field["behavior"] else _END_DT[afi]
     structure = parse_structure(field) if field["structure"] else None
     return ServiceSid(sid, behavior, structure and structure._replace(behavior=behavior))
 

@@ -3,6 +3,7 @@
 from ipaddress import IPv6Address
 
 from bgpsrte.controller.fields import Field, unsigned
+from bgpsrte.wire.behavior import OPAQUE, behavior_code
 from bgpsrte.wire.sr_policy import BindingSid, Plane, Segment, SegmentType, Sid, SidStructure
 
 _LINK = ("local", "remote")
@@ -23,7 +24,6 @@ _DESCRIPTORS: dict[SegmentType, tuple[int | None, tuple[str, ...]]] = {
 }
 _BESIDE_THE_SID = {Plane.MPLS: ("traffic-class", "ttl"), Plane.SRV6: ("behavior", "structure")}
 _TYPES = {kind.name.lower(): kind for kind in SegmentType}
-_OPAQUE_BEHAVIOR = 0xFFFF
 
 
 def parse_sid(field: Field) -> Sid:
@@ -87,4 +87,8 @@ def parse_structure(owner: Field) -> SidStructure | None:
     lengths = [length.number(8) for length in structure.each()] if structure else [0] * 4
     if len(lengths) != 4 or sum(lengths) > 128:
         raise structure.refusal("expected [block, node, function, argument] in bits, 128 at most in all")
-    return SidStructure(behavior.number(16) if behavior else _OPAQUE_BEHAVIOR, *lengths)
+    return SidStructure(parse_behavior(behavior) if behavior else OPAQUE, *lengths)
+
+
+def parse_behavior(field: Field) -> int:
+    return field.parsed(behavior_code, "an SRv6 behavior such as End.DT4, or its number")

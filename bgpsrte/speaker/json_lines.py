@@ -1,9 +1,11 @@
 """Plain ExaBGP's JSON lines, turned into events.
 
 Plain ExaBGP does not list its neighbours or replay anything to a restarted process, so we ask for
-its summary, and reset each established session whose OPEN we did not see.
+its summary, and reset each established session whose OPEN we did not see. Asking again now and
+then reveals missing subscriptions, which are otherwise only silence.
 """
 
+import asyncio
 import json
 import logging
 import re
@@ -45,7 +47,8 @@ _SAFIS = {
     Safi.LINK_STATE: "bgp-ls",
 }
 _NAMES = {family: f"{_AFIS[family.afi]} {_SAFIS[family.safi]}" for family in Family}
-_SUMMARY = re.compile(r"([0-9a-f.:]+) +(\d+|n/a) .* ([a-z]+) +\d+ +\d+")
+_SUMMARY = re.compile(r"([0-9a-f.:]+) +(\d+|n/a) .* ([a-z]+) +\d+ +(\d+)")
+_SUMMARY_SECONDS = 5
 _CEASE, _RESET = ADMINISTRATIVE_RESET
 
 
@@ -56,6 +59,7 @@ class _Heard:
     session: Session | None = None
     notification: str | None = None
     being_reset: bool = False
+    sent_updates: bool = False
 
 
 class JsonLines(Dialect):
@@ -69,6 +73,7 @@ class JsonLines(Dialect):
 
     def ready(self) -> None:
         self._write(b"show neighbor summary\n")
+        asyncio.get_running_loop().call_later(_SUMMARY_SECONDS, self.ready)
 
     def feed(self, data: bytes) -> list[Event]:
         events: list[Event] = []
@@ -110,8 +115,16 @@ class JsonLines(Dialect):
             peer = ip_address(row[1])
             if peer not in self._neighbors:
                 self._meet(Neighbor(peer, int(row[2]) if row[2].isdigit() else None, None, None), events)
-            if row[3] == "established" and not self._heard.get(peer, _Heard()).remote:
+            if row[3] == "established":
+                self._compare(peer, updates_received=int(row[4]))
+
+    def _compare(self, peer: IPAddress, updates_received: int) -> None:
+        heard = self._heard.get(peer, _Heard())
+        if not heard.session:
+            if heard.being_reset or not heard.remote:
                 self._relearn(peer)
+        elif updates_received and not (heard.sent_updates or heard.being_reset):
+            self._complain_of_subscriptions(peer)
 
     def _take(self, line: dict[str, Any], events: list[Event]) -> None:
         if line.get("notification") == "shutdown":
@@ -153,6 +166,7 @@ class JsonLines(Dialect):
         elif not heard.session:
             self._relearn(peer)
         elif kind == MessageType.UPDATE:
+            heard.sent_updates = True
             add_updates(events, peer, [body])
         elif kind == MessageType.ROUTE_REFRESH and (found := decode_route_refresh(body)) and found[1]:
             events.append(RefreshMarker(peer, found[0], begins=found[1] == 1))
@@ -169,7 +183,10 @@ class JsonLines(Dialect):
         if peer not in self._relearned:
             self._relearned.add(peer)
             self.reset(peer, bytes(ADMINISTRATIVE_RESET))
-            return
+        else:
+            self._complain_of_subscriptions(peer)
+
+    def _complain_of_subscriptions(self, peer: IPAddress) -> None:
         self._complain(
             f"peer {peer}: its routes are ignored, as subscriptions are missing; needed: {_NEEDED}"
         )

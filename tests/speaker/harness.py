@@ -10,7 +10,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from bgpsrte.events import Updates
-from tests.support.bgp_peer import PATIENCE, until
+from tests.support.waiting import LIMIT, eventually
 
 PLUGIN = [sys.executable, str(Path(__file__).with_name("recording_plugin.py"))]
 PEER = ip_address("127.0.0.2")
@@ -89,10 +89,10 @@ class Speaker:
         return self.notes("started")[-1][0]
 
     async def event(self, kind, number=1):
-        return (await until(lambda: self.events(kind)[number - 1 :]))[0]
+        return (await eventually(lambda: self.events(kind)[number - 1 :]))[0]
 
     async def begin(self, expression):
-        await until(lambda: self.notes("started"))
+        await eventually(lambda: self.notes("started"))
         (self.directory / "do").write_text(expression)
         os.kill(self.plugin_pid, signal.SIGUSR1)
 
@@ -100,13 +100,13 @@ class Speaker:
         """Evaluates the expression in the plugin."""
         done = len(self.notes("result"))
         await self.begin(expression)
-        return (await until(lambda: self.notes("result")[done:]))[0][0]
+        return (await eventually(lambda: self.notes("result")[done:]))[0][0]
 
     def release(self):
         (self.directory / "release").touch()
 
     async def exit_code(self):
-        await until(lambda: self.process.poll() is not None)
+        await eventually(lambda: self.process.poll() is not None)
         return self.process.returncode
 
     def stop(self):
@@ -114,6 +114,6 @@ class Speaker:
         if self.process:
             self.process.terminate()
             try:
-                self.process.wait(PATIENCE)
+                self.process.wait(LIMIT)
             finally:
                 self.process.kill()

@@ -11,7 +11,8 @@ from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import MessageType
 from tests.speaker.harness import PEER, PLUGIN, neighbor
 from tests.speaker.test_launcher import ROUTE
-from tests.support.bgp_peer import peer_open, until
+from tests.support.bgp_peer import peer_open
+from tests.support.waiting import eventually
 
 RECEIVE = "neighbor-changes; receive { packets; open; update; notification; refresh; }"
 WITH_OUR_OPEN = RECEIVE + " send { packets; open; }"
@@ -34,14 +35,14 @@ async def test_plain_exabgp_yields_the_same_events(speaker, listener, api):
     start_plain_exabgp(speaker, listener.port, api)
     peer = await listener.accept(peer_open())
     await peer.send(ROUTE)
-    assert await until(lambda: speaker.bodies) == [ROUTE]
+    assert await eventually(lambda: speaker.bodies) == [ROUTE]
     session = (await speaker.event(SessionUp)).session
     assert (session.negotiated.families, str(session.local_id)) == ({Family.IPV4_UNICAST}, "192.0.2.1")
     await speaker.do(f"link.refresh(ip('{PEER}'))")
-    assert await until(lambda: peer.bodies(MessageType.ROUTE_REFRESH)) == [bytes([0, 1, 0, 1])]
+    assert await eventually(lambda: peer.bodies(MessageType.ROUTE_REFRESH)) == [bytes([0, 1, 0, 1])]
     assert "bgpsrte run" in str(await speaker.do("controller.announce('f', '')"))
     speaker.process.terminate()
-    assert await until(lambda: speaker.notes("ended")) == [(True,)]
+    assert await eventually(lambda: speaker.notes("ended")) == [(True,)]
     assert not speaker.events(SessionDown)
 
 
@@ -51,9 +52,9 @@ async def test_a_new_plugin_resets_sessions_that_it_did_not_see_open(speaker, li
     peer = await listener.accept()
     await speaker.event(SessionUp)
     os.kill(speaker.plugin_pid, signal.SIGKILL)
-    await until(lambda: peer.closed)
+    await eventually(lambda: peer.closed)
     await (await listener.accept()).send(ROUTE)
-    assert await until(lambda: speaker.bodies) == [ROUTE]
+    assert await eventually(lambda: speaker.bodies) == [ROUTE]
 
 
 @pytest.mark.live
@@ -61,8 +62,22 @@ async def test_missing_subscriptions_are_named(speaker, listener):
     start_plain_exabgp(speaker, listener.port, "neighbor-changes; receive { parsed; update; }")
     await listener.accept()
     await listener.accept()
-    await until(lambda: "subscriptions are missing" in speaker.stderr)
+    await eventually(lambda: "subscriptions are missing" in speaker.stderr)
     assert "receive { packets;" in speaker.stderr
+
+
+@pytest.mark.live
+@pytest.mark.slow
+@pytest.mark.parametrize("api", ["", WITH_OUR_OPEN.replace("update;", "")], ids=["none", "no-update"])
+async def test_subscriptions_that_leave_only_silence_are_named(speaker, listener, api):
+    start_plain_exabgp(speaker, listener.port, api)
+    peer = await listener.accept()
+    await peer.send(ROUTE)
+    await eventually(lambda: peer.closed or "subscriptions are missing" in speaker.stderr)
+    if peer.closed:
+        await listener.accept()
+    await eventually(lambda: "subscriptions are missing" in speaker.stderr)
+    assert not speaker.bodies
 
 
 def test_unreadable_lines_are_skipped_with_one_complaint(caplog):

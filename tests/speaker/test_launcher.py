@@ -8,7 +8,7 @@ import pytest
 
 from bgpsrte.events import Neighbors, SessionDown, SessionUp
 from tests.speaker.harness import PLUGIN, neighbor
-from tests.support.bgp_peer import until
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.live
 
@@ -25,7 +25,7 @@ def install_as_bgpsrte(directory):
 
 @pytest.mark.parametrize("example", sorted(path.name for path in EXAMPLES.glob("*.conf")))
 async def test_every_example_loads(speaker, listener, example):
-    # The examples' addresses and port move to loopback, and their plugin is the recorder; nothing else changes.
+    # The examples' addresses and port move to loopback, and their plugin is the recorder.
     text = (EXAMPLES / example).read_text().replace("192.0.2.", "127.0.2.")
     text = text.replace("listen 179", f"listen {listener.port}")
     text = text.replace("run bgpsrte", f"run {speaker.directory}/bgpsrte")
@@ -91,7 +91,7 @@ async def test_a_file_with_a_byte_order_mark_and_crlf_loads(speaker, listener):
 
 async def test_the_plugin_keeps_the_user_and_the_directory(speaker, listener):
     speaker.start(neighbor(listener.port))
-    [(_, uid, directory, _)] = await until(lambda: speaker.notes("started"))
+    [(_, uid, directory, _)] = await eventually(lambda: speaker.notes("started"))
     assert (uid, directory) == (os.getuid(), str(speaker.directory))
 
 
@@ -100,7 +100,7 @@ async def test_a_declared_plugin_gets_its_own_options_then_those_of_run(speaker,
     process = f"process p {{ run {speaker.directory}/bgpsrte plugin --own; encoder text; }}"
     speaker.start(process + neighbor(listener.port, "api { processes [ p ]; receive { parsed; update; } }"))
     await (await listener.accept()).send(b"body")
-    assert await until(lambda: speaker.bodies) == [b"body"]
+    assert await eventually(lambda: speaker.bodies) == [b"body"]
     assert [note[3] for note in speaker.notes("started")] == [["plugin", "--own", str(speaker.directory)]]
 
 
@@ -115,9 +115,9 @@ async def test_another_process_gets_parsed_updates_and_may_announce(speaker, lis
     speaker.start(f"process other {{ run {program}; encoder json; }}" + neighbor(listener.port, api))
     peer = await listener.accept()
     await peer.send(b"not for ExaBGP", ROUTE)
-    await until(lambda: "198.51.100.0/24" in heard.read_text() and len(speaker.bodies) == 2)
+    await eventually(lambda: "198.51.100.0/24" in heard.read_text() and len(speaker.bodies) == 2)
     assert speaker.bodies == [b"not for ExaBGP", ROUTE]
-    await until(lambda: any(body.endswith(bytes([24, 203, 0, 113])) for body in peer.bodies()))
+    await eventually(lambda: any(body.endswith(bytes([24, 203, 0, 113])) for body in peer.bodies()))
 
 
 @pytest.mark.parametrize("reload", [signal.SIGUSR1, signal.SIGUSR2])
@@ -128,12 +128,12 @@ async def test_a_reload_keeps_unchanged_sessions_and_survives_a_bad_file(speaker
     await speaker.event(SessionUp)
     speaker.conf.write_text(conf + "nonsense;")
     speaker.process.send_signal(reload)
-    await until(lambda: "the running configuration stays" in speaker.stderr)
+    await eventually(lambda: "the running configuration stays" in speaker.stderr)
     speaker.conf.write_text(conf + neighbor(1, "passive;", peer="127.0.0.3"))
     speaker.process.send_signal(reload)
     assert len((await speaker.event(Neighbors, 2)).neighbors) == 2
     await peer.send(b"body")
-    await until(lambda: speaker.bodies)
+    await eventually(lambda: speaker.bodies)
     assert not speaker.events(SessionDown)
     assert len(speaker.notes("started")) == 1
 
@@ -152,9 +152,9 @@ async def test_sighup_reaches_the_plugin_and_stops_nothing(speaker, listener):
     speaker.start(neighbor(listener.port))
     peer = await listener.accept()
     speaker.process.send_signal(signal.SIGHUP)
-    await until(lambda: "hang-up" in speaker.journal)
+    await eventually(lambda: "hang-up" in speaker.journal)
     await peer.send(b"body")
-    assert await until(lambda: speaker.bodies) == [b"body"]
+    assert await eventually(lambda: speaker.bodies) == [b"body"]
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
@@ -164,7 +164,7 @@ async def test_an_orderly_stop_waits_for_the_plugin_and_reports_no_session_down(
     peer = await listener.accept()
     await speaker.event(SessionUp)
     speaker.process.send_signal(stop)
-    await until(lambda: "blocked" in speaker.journal and peer.closed)
+    await eventually(lambda: "blocked" in speaker.journal and peer.closed)
     assert speaker.process.poll() is None
     speaker.release()
     assert await speaker.exit_code() == 0
@@ -177,7 +177,7 @@ async def test_the_plugin_can_tell_that_exabgp_was_killed(speaker, listener):
     speaker.start(neighbor(listener.port))
     await speaker.event(Neighbors)
     speaker.process.kill()
-    assert await until(lambda: speaker.notes("ended")) == [(False,)]
+    assert await eventually(lambda: speaker.notes("ended")) == [(False,)]
 
 
 @pytest.mark.parametrize("code", [1, 2])

@@ -9,8 +9,9 @@ from bgpsrte.events import Neighbor, Neighbors, RefreshMarker, SessionDown, Sess
 from bgpsrte.wire.encoder import encode_end_of_rib
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import MARKER, MessageType, frame
-from tests.speaker.harness import PEER, neighbor
-from tests.support.bgp_peer import BgpPeer, Listener, free_port, peer_open, until
+from tests.speaker.harness import PEER, Speaker, neighbor
+from tests.support.bgp_peer import BgpPeer, Listener, free_port, peer_open
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.live
 
@@ -61,7 +62,7 @@ async def test_updates_arrive_whole_and_in_order_however_tcp_splits_them(speaker
         await peer.send_raw(octets[at : at + 7])
         await asyncio.sleep(0)
     await peer.send_raw(octets[700:])
-    await until(lambda: len(speaker.bodies) >= len(bodies))
+    await eventually(lambda: len(speaker.bodies) >= len(bodies))
     assert speaker.bodies == bodies
     assert 100 < max(len(updates.bodies) for updates in speaker.events(Updates)) < 6000
 
@@ -82,7 +83,7 @@ async def test_a_bad_header_is_notified_after_the_updates_before_it(speaker, lis
     await peer.send_raw(frame(MessageType.UPDATE, b"good") + message)
     assert (await speaker.event(SessionDown)).notified
     assert speaker.bodies == [b"good"]
-    assert tuple((await until(lambda: peer.bodies(MessageType.NOTIFICATION)))[0][:2]) == error
+    assert tuple((await eventually(lambda: peer.bodies(MessageType.NOTIFICATION)))[0][:2]) == error
 
 
 async def test_a_closed_connection_is_not_notified_and_is_reopened(speaker, listener):
@@ -107,7 +108,7 @@ async def test_a_refused_open_is_logged_with_its_cause(speaker, listener):
     speaker.start(neighbor(listener.port))
     with pytest.raises(ConnectionAbortedError):
         await listener.accept(peer_open(asn=65001))
-    await until(lambda: "bad peer AS" in speaker.stderr)
+    await eventually(lambda: "bad peer AS" in speaker.stderr)
     assert not speaker.events(SessionDown)
 
 
@@ -116,7 +117,7 @@ async def test_a_reset_is_notified_even_with_graceful_restart(speaker, listener)
     peer = await listener.accept(peer_open(restart_time=30))
     await speaker.event(SessionUp)
     await speaker.do(f"link.reset(ip('{PEER}'), 'why')")
-    assert await until(lambda: peer.bodies(MessageType.NOTIFICATION)) == [b"\6\4\3why"]
+    assert await eventually(lambda: peer.bodies(MessageType.NOTIFICATION)) == [b"\6\4\3why"]
     assert (await speaker.event(SessionDown)).notified
 
 
@@ -141,14 +142,14 @@ async def test_a_stalled_plugin_slows_the_peer_and_loses_nothing(speaker, listen
     peer = await listener.accept()
     await speaker.event(SessionUp)
     await speaker.begin("block()")
-    await until(lambda: "blocked" in speaker.journal)
+    await eventually(lambda: "blocked" in speaker.journal)
     bodies = numbered(20_000, size=4000)
     sending = asyncio.create_task(peer.send(*bodies))
-    await until(lambda: len(peer.bodies(MessageType.KEEPALIVE)) >= 8 or peer.closed)
+    await eventually(lambda: len(peer.bodies(MessageType.KEEPALIVE)) >= 8 or peer.closed)
     assert not sending.done()
     speaker.release()
     await sending
-    await until(lambda: len(speaker.bodies) == len(bodies))
+    await eventually(lambda: len(speaker.bodies) == len(bodies))
     assert speaker.bodies == bodies
     assert not speaker.events(SessionDown)
 
@@ -165,12 +166,12 @@ async def test_a_new_plugin_relearns_by_refresh_and_learns_when_that_ends(speake
     peer = await listener.accept(peer_open(enhanced_refresh=True))
     await speaker.event(SessionUp)
     os.kill(speaker.plugin_pid, signal.SIGKILL)
-    assert await until(lambda: peer.bodies(MessageType.ROUTE_REFRESH)) == [bytes([0, 1, 0, 73])]
+    assert await eventually(lambda: peer.bodies(MessageType.ROUTE_REFRESH)) == [bytes([0, 1, 0, 73])]
     await peer.send(encode_end_of_rib(POLICY))
     await peer.send_refresh(POLICY, 1)
     await peer.send(b"again")
     await peer.send_refresh(POLICY, 2)
-    await until(lambda: len(speaker.bodies) == 2)
+    await eventually(lambda: len(speaker.bodies) == 2)
     assert speaker.bodies == [b"again", encode_end_of_rib(POLICY)]
     assert len(speaker.events(SessionUp)) == len(speaker.events(Neighbors)) == 2
     assert not peer.closed
@@ -181,9 +182,9 @@ async def test_a_new_plugin_resets_a_peer_without_route_refresh(speaker, listene
     peer = await listener.accept(peer_open(route_refresh=False))
     await speaker.event(SessionUp)
     os.kill(speaker.plugin_pid, signal.SIGKILL)
-    assert await until(lambda: peer.bodies(MessageType.NOTIFICATION)) == [b"\6\4"]
+    assert await eventually(lambda: peer.bodies(MessageType.NOTIFICATION)) == [b"\6\4"]
     await (await listener.accept()).send(b"again")
-    assert await until(lambda: speaker.bodies) == [b"again"]
+    assert await eventually(lambda: speaker.bodies) == [b"again"]
 
 
 async def test_exabgp_settings_make_it_listen_and_a_range_admits_a_peer(speaker):
@@ -205,3 +206,35 @@ async def test_ebgp_runs_over_ipv6(speaker):
         await listener.accept(peer_open(asn=4200000000))
         session = (await speaker.event(SessionUp)).session
     assert (str(session.peer), session.peer_as, session.negotiated.external) == ("::1", 4200000000, True)
+
+
+async def test_a_flooding_peer_does_not_starve_another(speaker, listener):
+    async with await Listener.start("127.0.0.3") as second:
+        speaker.start(neighbor(listener.port) + neighbor(second.port, peer="127.0.0.3"))
+        peers = [await listener.accept(), await second.accept()]
+        await speaker.event(SessionUp, 2)
+        await speaker.begin("block()")
+        await eventually(lambda: "blocked" in speaker.journal)
+        sending = asyncio.gather(*(peer.send(*numbered(4000, size=4000)) for peer in peers))
+        await asyncio.sleep(0)
+        speaker.release()
+        await sending
+        await eventually(lambda: len(speaker.bodies) == 8000)
+    order = [updates.peer for updates in speaker.events(Updates) for _ in updates.bodies]
+    assert len(set(order[1000:2000])) == 2
+
+
+async def test_two_speakers_that_both_connect_and_listen_meet_with_md5(speaker, tmp_path_factory):
+    other, port = Speaker(tmp_path_factory.mktemp("other")), free_port()
+    extra = f'listen {port}; md5-password "secret";'
+    speaker.start(neighbor(port, extra))
+    other.start(neighbor(port, extra, peer="127.0.0.1", local=PEER).replace("192.0.2.1", "192.0.2.2"))
+    try:
+        await eventually(lambda: speaker.events(SessionUp) or speaker.process.poll())
+        if "MD5" in speaker.stderr:
+            pytest.skip("no TCP MD5 in this kernel")
+        route = "routes: {prefix: 10.0.0.0/8, next-hop: '2001:db8::1'}"
+        await other.do(f"controller.announce('f', {route!r})")
+        await eventually(lambda: any(ip_address("2001:db8::1").packed in body for body in speaker.bodies))
+    finally:
+        other.stop()

@@ -18,8 +18,7 @@ from ipaddress import IPv4Address
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import HEADER_LENGTH, MessageType, frame
 from bgpsrte.wire.open import Open, decode_open, encode_open, negotiate
-
-PATIENCE = 30
+from tests.support.waiting import LIMIT, eventually
 
 
 def peer_open(asn=65000, router_id="192.0.2.100", **options):
@@ -32,14 +31,6 @@ def free_port(address="127.0.0.1"):
     with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET) as probe:
         probe.bind((address, 0))
         return probe.getsockname()[1]
-
-
-async def until(condition, patience=PATIENCE):
-    """The first true value of `condition()`."""
-    async with asyncio.timeout(patience):
-        while not (value := condition()):
-            await asyncio.sleep(0.01)
-    return value
 
 
 class BgpPeer:
@@ -58,7 +49,7 @@ class BgpPeer:
     @classmethod
     async def connect(cls, host, port, local=None, source=None):
         """Retries until the other end listens and completes the handshake."""
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(LIMIT):
             while True:
                 with suppress(OSError, asyncio.IncompleteReadError):
                     streams = await asyncio.open_connection(host, port, local_addr=source and (source, 0))
@@ -106,7 +97,7 @@ class BgpPeer:
 
     async def next_update(self):
         """The body of the first UPDATE that this method has not yet returned."""
-        waiting = await until(lambda: self.bodies()[self._updates_taken :])
+        waiting = await eventually(lambda: self.bodies()[self._updates_taken :])
         self._updates_taken += 1
         return waiting[0]
 
@@ -167,7 +158,7 @@ class Listener:
         return listener
 
     async def accept(self, local=None):
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(LIMIT):
             self._peers.append(await BgpPeer.establish(*await self._connections.get(), local))
         return self._peers[-1]
 

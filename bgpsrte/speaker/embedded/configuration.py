@@ -37,7 +37,7 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
         self._plugin_command = plugin_command
         self._statement_lines: list[int] = []
         self.tokeniser._tokenise = self._statements
-        # So that `run bgpsrte plugin;` finds this installation when it is not on the PATH.
+        # So that `run bgpsrte plugin;` finds this installation: ExaBGP takes the last match.
         os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)])
 
     def reload(self) -> bool:

@@ -23,12 +23,19 @@ class Plugin:
         self._backlog = bytearray()
         self.fd = process.stdin.fileno()
         self.ready = False
+        self.accepting = False
+        """Whether sockets may be read in this turn of the reactor."""
         os.set_blocking(self.fd, False)
 
     @property
     def behind(self) -> bool:
         """Its pipe is full."""
         return bool(self._backlog)
+
+    def begin_turn(self) -> None:
+        """Decided once for all peers, so that the first cannot fill the pipe and starve the rest."""
+        self.flush()
+        self.accepting = self.ready and not self.behind
 
     def tell(self, kind: Record, serial: int, value: object) -> None:
         self.write(kind, serial, json.dumps(value).encode())
@@ -64,7 +71,7 @@ class Plugin:
         self.reap(deadline - time.monotonic())
 
     def reap(self, seconds: float) -> int:
-        self.ready = False
+        self.ready = self.accepting = False
         self._backlog.clear()
         self._stdin.close()
         with suppress(TimeoutExpired):

@@ -55,10 +55,6 @@ class RelayingProtocol(Protocol):  # type: ignore[misc]
         plugin: Plugin = self.peer.reactor.processes.plugin
         return plugin
 
-    @property
-    def paused(self) -> bool:
-        return self._plugin.behind or not self._plugin.ready
-
     def introduce(self, resumed: bool) -> None:
         """Tells the plugin of the session: a new one, or one that outlived its predecessor."""
         assert self.stream
@@ -135,7 +131,7 @@ class RelayingProtocol(Protocol):  # type: ignore[misc]
         stream.flush()
         if self._sent_by_plugin:
             self._finish_rounds(stream)
-        if self.paused:
+        if not self._plugin.accepting:
             self.peer.recv_timer.last_read = int(time.time())
             return _NOP
         if not (message := stream.next_message()):

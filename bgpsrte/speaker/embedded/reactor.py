@@ -116,13 +116,13 @@ class HeadendReactor(loop.Reactor):  # type: ignore[misc]
         if plugin.behind:
             poller.register(plugin.fd, select.POLLOUT)
         for protocol in self._protocols():
-            events = 0 if protocol.paused else select.POLLIN
+            events = 0 if protocol.stream and (plugin.behind or not plugin.ready) else select.POLLIN
             if protocol.stream and protocol.stream.unsent:
                 events |= select.POLLOUT
             if events and protocol.fd() != -1:
                 poller.register(protocol.fd(), events)
         poller.poll(milliseconds)
-        plugin.flush()
+        plugin.begin_turn()
         return iter(())
 
     def _protocols(self) -> list[RelayingProtocol]:
