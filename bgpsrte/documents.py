@@ -19,7 +19,7 @@ _MARKS = (
 )
 
 
-def _limit(variable: str, default: int) -> int:
+def limit_from_environment(variable: str, default: int) -> int:
     value = os.environ.get(variable, str(default))
     if not value.isdecimal():
         raise Failure(f"{variable} must be a whole number, not {value!r}")
@@ -27,11 +27,11 @@ def _limit(variable: str, default: int) -> int:
 
 
 def most_bytes() -> int:
-    return _limit("BGPSRTE_MAX_DOCUMENT_BYTES", 16 * 2**20)
+    return limit_from_environment("BGPSRTE_MAX_DOCUMENT_BYTES", 16 * 2**20)
 
 
 def most_nesting() -> int:
-    return _limit("BGPSRTE_MAX_DOCUMENT_NESTING", 64)
+    return limit_from_environment("BGPSRTE_MAX_DOCUMENT_NESTING", 64)
 
 
 def read_text(path: Path) -> str:

@@ -19,14 +19,14 @@ from bgpsrte.policy.on_demand import OnDemand
 from bgpsrte.policy.table import PolicyTable
 from bgpsrte.rib.acceptance import why_unusable
 from bgpsrte.rib.path import Path
-from bgpsrte.rib.peer import PeerNotice
+from bgpsrte.rib.peer import PeerNotice, Refused
 from bgpsrte.rib.rib import Rib
 from bgpsrte.sids.conditions import IndexOutOfRange, SidCollision, SrgbCollision
 from bgpsrte.sids.database import SidDatabase
 from bgpsrte.steering.groups import Steering, SteeringChange
 from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.database import Topology
-from bgpsrte.wire.family import IPAddress, Safi
+from bgpsrte.wire.family import Safi
 from bgpsrte.wire.prefix import Prefix
 from bgpsrte.wire.sr_policy import PolicyNlri, Sid
 
@@ -41,7 +41,7 @@ _ROUTE_SAFIS = (Safi.UNICAST, Safi.LABELED, Safi.VPN)
 class Step(NamedTuple):
     changes: Changes
     notices: list[Notice]
-    resets: list[tuple[IPAddress, str]]
+    resets: list[Refused]
     """Sessions to end, each with the cause."""
 
 

@@ -1,6 +1,5 @@
 """Reads a capture of any supported kind as one series of records."""
 
-import os
 from collections import Counter
 from collections.abc import Iterator
 
@@ -10,6 +9,7 @@ from bgpsrte.capture.mrt import MrtReader, holds_mrt
 from bgpsrte.capture.segments import LINK_TYPES, find_segment
 from bgpsrte.capture.source import Damaged, Report, Source
 from bgpsrte.capture.tcp import LIMIT_VARIABLE, Reassembler
+from bgpsrte.documents import limit_from_environment
 from bgpsrte.errors import Failure
 
 _DEFAULT_BUFFER_LIMIT = 64 * 2**20
@@ -21,10 +21,7 @@ def is_capture(source: Source) -> bool:
 
 def read_records(source: Source, report: Report, buffer_limit: int | None) -> Iterator[Record]:
     if buffer_limit is None:
-        setting = os.environ.get(LIMIT_VARIABLE, str(_DEFAULT_BUFFER_LIMIT))
-        if not setting.isdecimal():
-            raise Failure(f"{LIMIT_VARIABLE} must be a whole number, not {setting!r}")
-        buffer_limit = int(setting)
+        buffer_limit = limit_from_environment(LIMIT_VARIABLE, _DEFAULT_BUFFER_LIMIT)
     if not is_capture(source):
         cause = "not a pcap, pcapng or MRT file" if source.peek(1) else "empty"
         raise Failure(f"{source.name} is {cause}")

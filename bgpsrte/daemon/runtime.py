@@ -12,6 +12,11 @@ from bgpsrte.dataplane.interface import Dataplane
 from bgpsrte.forwarding import Faults
 from bgpsrte.headend import Headend, Notice
 from bgpsrte.speaker.link import Link
+from bgpsrte.wire.update import Cause
+
+# NOTIFICATION codes and subcodes (RFC 4271 6.3, RFC 4760 7).
+_MALFORMED_ATTRIBUTE_LIST = (3, 1)
+_UPDATE_ERRORS = {Cause.MALFORMED_NLRI: (3, 10), Cause.MALFORMED_NEXT_HOP: (3, 9)}
 
 
 class Runtime:
@@ -102,8 +107,9 @@ class Runtime:
             self.dataplane.apply(changes)
             if self._burst is None or self._burst.done():
                 self._burst = asyncio.create_task(self._time_burst(began))
-        for peer, reason in resets:
-            self._link.reset(peer, reason)
+        for peer, refusal in resets:
+            error = _UPDATE_ERRORS.get(refusal.cause, _MALFORMED_ATTRIBUTE_LIST)
+            self._link.reset(peer, refusal.detail, error)
         if notices:
             for listener in self.listeners:
                 listener(now, notices)

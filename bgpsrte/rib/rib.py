@@ -26,7 +26,7 @@ class Rib:
         self.tables = Tables()
         # Since the engine last took them:
         self.notices: list[PeerNotice] = []
-        self.resets: list[tuple[IPAddress, str]] = []
+        self.resets: list[Refused] = []
         self.created: list[Path] = []
         self.emptied: list[Path] = []
 
@@ -145,7 +145,7 @@ class Rib:
             peer.disabled.add(refusal.family)
             self._drop(peer, [p for p in peer.every_path() if p.advertisement.family is refusal.family])
         elif refusal.action >= Action.DISABLE_FAMILY:
-            self.resets.append((peer.address, refusal.detail))
+            self.resets.append(Refused(peer.address, refusal))
             self._down(peer, f"reset: {refusal.detail}", now, graceful=False)
 
     def _announce(
