@@ -13,7 +13,7 @@ def test_every_module_in_the_directory_is_implemented():
     for file in schema.yang_directory().glob("*.yang"):
         name, _, revision = file.stem.partition("@")
         if file.read_text().startswith("submodule"):
-            assert f"include {name};" in schema.context().module_source("bgpsrte")
+            assert f'include "{name}";' in schema.context().module_source("bgpsrte")
             continue
         assert name in schema.context().modules
         assert schema.context().module_source(name, revision).startswith(f"module {name} ")

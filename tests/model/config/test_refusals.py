@@ -1,0 +1,121 @@
+from pathlib import Path
+
+import pytest
+
+from bgpsrte.model.config.load import ConfigError, from_tree
+
+EVERYTHING = Path(__file__).with_name("everything.yaml").read_text()
+
+# What is written, what replaces it, how the refused node's path ends, and the cause.
+MISTAKES = [
+    ("origin: local", "origin: bgp", "/protocol-origin", "the origin of a configured path is"),
+    (
+        "asn: 1, originator-node-address: 192.0.2.1, discriminator: 1,",
+        "asn: 0, originator-node-address: '::', discriminator: 4294967295,",
+        "/discriminator",
+        "the on-demand path's",
+    ),
+    ("index: 3, type: D", "index: 3, type: C", "/Type-D", "contradicts the segment's type, which is C"),
+    ("{value: 0}", "{}", "/Type-A", "value is missing"),
+    ("{value: 0}}", "{value: 0}}, sid: 17", "/bgpsrte:sid", "is its value"),
+    ("sid: 16003", "sid: '2001:db8::1'", "/bgpsrte:sid", "takes an mpls SID"),
+    ("sid: 16003", "preferred-behavior: End", "behavior", "only type I"),
+    ("End with PSP", "Stop", "behavior", "not an SRv6 endpoint behaviour"),
+    ("type: K, srv6: {Type-K", "type: H, sr-mpls: {Type-H", "[name='sids']", "mixes SR-MPLS and SRv6"),
+    ("value: 2001:db8:2::1", "value: 2001:db8:2::1/64", "/value", "written with /128"),
+    ("block-length: 32", "block-length: 100", "/sid-structure", "add up to 132"),
+    ("name-ref: sids", "name-ref: nowhere", "/name-ref", "nowhere"),
+    ("{color: 120}", "{color: 100}", "[color='100']", "its own policy's colour"),
+    ("discriminator: 9\n", "discriminator: 9\n                  enlp: both\n", "enlp", "each constituent"),
+    ("endpoint: 192.0.2.4\n", "endpoint: 192.0.2.4%eth0\n", "/endpoint", "has a zone"),
+    ("name: gold", 'name: "a\\nb"', "/name", "printable"),
+    ("value: 15100,", "value: 3,", "/value", "label 3 is reserved"),
+    ("value: 15100,", "value: 15100, dataplane: srv6,", "/binding-sid", "disagree"),
+    ("value: 15100,", "dataplane: mpls,", "/binding-sid", "specified-only contradicts"),
+    ("value: 15100,", "value: '2001:db8::7', srv6: {locator-name: main},", "/value", "outside locator main"),
+    ("locator-name: spare", "locator-name: other", "/locator-name", "unknown locator 'other'"),
+    ("End.B6.Encaps", "End.DT4", "/sid-behavior", "always End.B6.Encaps"),
+    (
+        "function-length: 8",
+        "function-length: 8}\n    - {name: x, prefix: 'fc00::/120'",
+        "']",
+        "leaves 8 bits",
+    ),
+    ("2001:db8:0:ff::/64", "2001:db8:1:ff::/64", "[name='spare']", "overlaps locator main"),
+    ("{name: red,", "{name: pink,", "/exclude-any", "unknown affinity 'red'"),
+    ("{name: duct,", "{name: pipe,", "/exclude-any", "unknown srlg 'duct'"),
+    ("type: relative, value: 5", "type: relative", "/margin", "value is missing"),
+    ("association-group-id: 7", "", "/disjoint-path", "association-group-id is missing"),
+    ("max-sids: 6", "max-sids: 0", "/max-sids", "at least one SID"),
+    ("- color: 199", "- color: 0", "/color", "colour 0"),
+    ("name: default", "name: main", "[name='main']", "the name default"),
+    ("identifier: 192.0.2.1", "identifier: 0.0.0.0", "/identifier", "never zero"),
+    ("lower-bound: 20000", "lower-bound: 16999", "']", "overlaps the SRGB range 16000-16999"),
+    ("upper-bound: 15499", "upper-bound: 16000", "']", "overlaps the SRLB range 15000-16000"),
+    ("lower-bound: 40000", "lower-bound: 20999", "/dynamic-labels", "overlaps the SRGB"),
+    ("lower-bound: 40000", "lower-bound: 50000", "/dynamic-labels", "ends below its start"),
+    ("upper-bound: 20999", "upper-bound: 1048576", "']", "labels run from 16 to 1048575"),
+    ("range: 9", "range: 0", "/range", "binds nothing"),
+    ("10.1.0.0/24", "255.255.255.0/24", "/range", "fewer than 9 prefixes"),
+    ("range: 3", "range: 70000", "/bindings", "over the limit of 65536"),
+    ("start-sid: 16100", "start-sid: 1048570", "/start-sid", "an absolute SID is a label"),
+    ("table: 100", "table: 254", "/table", "the kernel's main"),
+    ("  vrf:\n", "  vrf:\n    - {name: amber, table: 100}\n", "/table", "already belongs to VRF amber"),
+    ('"65000:1"', "blue", "/import-route-target", "not a route target"),
+    ("  adjacency:\n", "  adjacency:\n    - {sid: 17, next-hop: 'fe80::1'}\n", "']", "needs an interface"),
+    ("{node: b}", "{node: d}", "/node", "unknown node 'd'"),
+    ("- name: b\n", "- {name: b, router-id: 192.0.2.1}\n", "/router-id", "already the router ID of a"),
+    (
+        "- name: b\n",
+        "- {name: b, prefix-sid: {index: 2, prefix: 10.0.0.2/32}}\n",
+        "']",
+        "srgb, which is missing",
+    ),
+    ("name: lan", "name: c", "/name", "name of a node"),
+    (", neighbor: c", "", "[sid='15003']", "neighbor is missing"),
+    ("neighbor: c", "neighbor: a", "/neighbor", "not at another end"),
+    ("protected: true", "algorithm: 1", "/algorithm", "only an End.X SID"),
+    ("- node: a\n", "- node: a\n            delay: 1\n", "[name='a-b']/delay", "no effect"),
+    (
+        "    link:\n",
+        "    link:\n      - {name: x, end: &e [{node: b}, {node: c}]}\n      - {name: y, end: *e}\n",
+        "[name='y']",
+        "nothing tells it from link x",
+    ),
+]
+
+
+@pytest.mark.parametrize(("right", "wrong", "ending", "cause"), MISTAKES)
+def test_a_mistake_is_refused_with_its_place_and_cause(load, tmp_path, right, wrong, ending, cause):
+    assert right in EVERYTHING
+    with pytest.raises(ConfigError) as refused:
+        load(EVERYTHING.replace(right, wrong, 1))
+    error = refused.value
+    assert cause in error.cause
+    assert error.path.endswith(ending)
+    assert str(error) == f"{tmp_path / 'config'}: line {error.line}: {error.path}: {error.cause}"
+
+
+def test_a_dynamic_srv6_binding_sid_needs_a_locator(load):
+    policy = "{color: 1, endpoint: '::', binding-sid: {dataplane: srv6}}"
+    with pytest.raises(ConfigError, match="needs a locator"):
+        load(
+            "routing:\n ietf-sr-policy:segment-routing:\n  traffic-engineering:\n   policies:\n    policy: "
+            + policy
+        )
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        {"ietf-yang-library:yang-library": {"content-id": "1"}},
+        {"bgpsrte:headend": {"prefer-installed": True, "@prefer-installed": {"yang:operation": "delete"}}},
+        {"bgpsrte:headend": {"bgp": {"stale-time": "5"}}},
+        {"headend": {}},
+    ],
+    ids=["state", "metadata", "quoted number", "no module"],
+)
+def test_a_tree_must_be_strict_configuration(tree):
+    with pytest.raises(ConfigError, match=r"^the edit: ") as refused:
+        from_tree(tree, "the edit")
+    assert refused.value.line is None
