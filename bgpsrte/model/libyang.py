@@ -28,7 +28,7 @@ _FORMATS = {"xml": 1, "json": 2}
 _NO_WORKING_DIRECTORY, _COMPILE_ONCE = 0x10, 0x80
 _PARSE_ONLY, _PARSE_STRICT, _PARSE_NO_STATE = 0x10000, 0x20000, 0x80000
 _VALIDATE_NO_STATE, _VALIDATE_PRESENT_MODULES = 0x01, 0x02
-_PRINT_SIBLINGS, _PRINT_SHRINK, _PRINT_DEFAULTS = 0x01, 0x02, 0x20
+_PRINT_SIBLINGS, _PRINT_SHRINK, _PRINT_EMPTY, _PRINT_DEFAULTS = 0x01, 0x02, 0x04, 0x20
 _COPY_RECURSIVE = 0x01
 _NOTIFICATION = 2
 _AS_YANG = 1
@@ -168,17 +168,29 @@ class Tree:
         with self._lock:
             self._free()
 
-    def print(self, form: Format = "json", *, defaults: bool = False, compact: bool = False) -> str:
-        """The whole tree. `defaults` includes the values that validation filled in."""
+    def print(
+        self, form: Format = "json", *, defaults: bool = False, compact: bool = False, empty: bool = False
+    ) -> str:
+        """The whole tree. `defaults` includes what validation filled in, and `empty` bare containers."""
         with _holding(self):
-            return self._print(self._root.value, form, defaults, compact, _PRINT_SIBLINGS)
+            return self._print(
+                self._root.value, form, defaults, compact, _PRINT_SIBLINGS | _PRINT_EMPTY * empty
+            )
 
     def print_subtrees(
-        self, xpath: str, form: Format = "json", *, defaults: bool = False, compact: bool = False
+        self,
+        xpath: str,
+        form: Format = "json",
+        *,
+        defaults: bool = False,
+        compact: bool = False,
+        empty: bool = False,
     ) -> list[str]:
         """Each match as a document of its own, without its ancestors, as RESTCONF shows a resource."""
         with _holding(self):
-            texts = [self._print(node, form, defaults, compact, 0) for node in self._find(xpath)]
+            texts = [
+                self._print(node, form, defaults, compact, _PRINT_EMPTY * empty) for node in self._find(xpath)
+            ]
         return [text for text in texts if text.strip("{}\n ")]
 
     def select(self, xpath: str) -> "Tree":
