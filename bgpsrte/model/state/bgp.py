@@ -1,0 +1,94 @@
+"""The BGP instance of ietf-bgp, with ietf-bgp-srte's view of the policies."""
+
+from functools import partial
+
+from bgpsrte.forwarding import PolicyKey
+from bgpsrte.model.config.bgp import INSTANCE
+from bgpsrte.model.state.advertisements import explicit_policies
+from bgpsrte.model.state.nodes import Branch, Members, keyed
+from bgpsrte.model.state.peers import neighbors
+from bgpsrte.model.state.policy_status import steering_disabled
+from bgpsrte.model.state.routes import ref_count, routes
+from bgpsrte.model.state.source import Source
+from bgpsrte.model.state.values import address, ietf_sid, parse_policy, policy_order, present
+from bgpsrte.wire.family import Family, Safi
+
+_BGP = "ietf-bgp:bgp"
+_ROUTE_FAMILIES = {
+    Family.IPV4_UNICAST: "ipv4-unicast",
+    Family.IPV6_UNICAST: "ipv6-unicast",
+    Family.IPV4_LABELED: "ipv4-labeled-unicast",
+    Family.IPV6_LABELED: "ipv6-labeled-unicast",
+    Family.IPV4_VPN: "l3vpn-ipv4-unicast",
+    Family.IPV6_VPN: "l3vpn-ipv6-unicast",
+}
+
+
+def protocol(source: Source) -> Branch:
+    headend = source.headend
+    speaker = {
+        "as": headend.local_as or 0,
+        "identifier": address(headend.router_id),
+        "afi-safis": lambda: {"afi-safi": _families(source)},
+        "ietf-bgp-srte:segment-routing": lambda: _segment_routing(source),
+    }
+    instance = {"global": present(speaker), "neighbors": {"neighbor": neighbors(source)}}
+    return Branch({"type": _BGP, "name": INSTANCE, _BGP: instance})
+
+
+def _families(source: Source) -> list[Members]:
+    """Those that some session has negotiated, or that stale paths are left of."""
+    peers = source.headend.rib.peers.values()
+    used = {family for peer in peers if peer.session for family in peer.session.negotiated.families}
+    return [
+        _family(source, family) for family in Family if family in used and family is not Family.LINK_STATE
+    ]
+
+
+def _family(source: Source, family: Family) -> Branch:
+    if family.safi is Safi.SR_POLICY:
+        identity, member = (
+            f"ietf-bgp-srte:{family.afi.name}_SRPOLICY",
+            f"{family.afi.name.lower()}-srpolicy",
+        )
+        content = {"explicit-policies": {"sr-policy": explicit_policies(source, family.afi)}}
+        return Branch({"afi-safi-name": identity, "enabled": True, f"ietf-bgp-srte:{member}": content})
+    name = _ROUTE_FAMILIES[family]
+    content = {"ietf-bgp-srte:routes": {"route": routes(source, family)}}
+    return Branch({"afi-safi-name": f"ietf-bgp-types:{name}", "enabled": True, name: content})
+
+
+def _segment_routing(source: Source) -> Members:
+    on_demand, policies = source.headend.on_demand, source.headend.policies.by_key
+    installed = keyed(
+        lambda: on_demand.installed,
+        policy_order,
+        lambda key: _policy_keys(key) if key in on_demand.installed else None,
+        parse_policy,
+    )
+    return {
+        "on-demand-policies": {
+            "authorized-colors": {"colors": [{"color": color} for color in sorted(on_demand.templates)]},
+            "installed-policies": {"sr-policy": installed},
+        },
+        "policy-state": {
+            "sr-policy": keyed(lambda: policies, policy_order, partial(_policy_state, source), parse_policy)
+        },
+    }
+
+
+def _policy_keys(key: PolicyKey) -> Members:
+    return {"color": key.color, "end-point": address(key.endpoint)}
+
+
+def _policy_state(source: Source, key: PolicyKey) -> Members | None:
+    if (policy := source.headend.policies.by_key.get(key)) is None:
+        return None
+    return _policy_keys(key) | present(
+        {
+            "policy-state": "UP" if policy.up else "DOWN",
+            "binding-sid": ietf_sid(policy.bindings[0].sid) if policy.bindings else None,
+            "steering-disabled": [None] if steering_disabled(source, policy) else None,
+            "ref-count": ref_count(source, key),
+        }
+    )

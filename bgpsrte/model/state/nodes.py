@@ -1,0 +1,124 @@
+"""A tree in the shape of RFC 7951 whose expensive parts are not built yet.
+
+A node is a plain JSON value, a function that returns a node, or `Entries` for a long list. The engine may
+change whenever a scan hands back control, so a scan holds only keys, and skips those that have gone.
+"""
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from ipaddress import ip_interface
+from typing import Any, NamedTuple, TypeVar
+
+from bgpsrte.model.libyang_nodes import SchemaNode
+
+K = TypeVar("K")
+Members = dict[str, Any]
+Scan = Iterator[Members | None]
+"""A list's entries. None says that enough work was done for one turn of the event loop."""
+
+_KEYS_PER_TURN = 2048
+
+
+class Entries(NamedTuple):
+    scan: Callable[[], Scan]
+    find: Callable[..., Members | None] | None = None
+    """Takes the keys as text, and may raise ValueError for text that is no key. Without it, a scan serves."""
+
+
+class Branch(Members):
+    """A list entry with unbuilt nodes below it. Any other entry is plain JSON throughout."""
+
+
+def built(node: Any) -> Any:
+    return node() if callable(node) else node
+
+
+def scan(entries: Entries | list[Members]) -> Scan:
+    return entries.scan() if isinstance(entries, Entries) else iter(entries)
+
+
+def in_order(keys: Iterable[K], order: Callable[[K], Any], entries: Callable[[K], Iterable[Any]]) -> Scan:
+    """The entries of each key. Keys are sorted in runs, since a million at once would take a second."""
+    unsorted, runs = list(keys), []
+    while unsorted:
+        runs.append(sorted(unsorted[-_KEYS_PER_TURN:], key=order))
+        del unsorted[-_KEYS_PER_TURN:]
+        if unsorted:
+            yield None
+    for number, key in enumerate(heapq.merge(*runs, key=order), 1):
+        yield from entries(key)
+        if number % _KEYS_PER_TURN == 0:
+            yield None
+
+
+def keyed(
+    keys: Callable[[], Iterable[K]],
+    order: Callable[[K], Any],
+    entry: Callable[[K], Members | None],
+    parse: Callable[..., K],
+) -> Entries:
+    """A list with one entry for each key, or none where `entry` finds that it has gone."""
+    return Entries(
+        lambda: in_order(keys(), order, lambda key: filter(None, [entry(key)])),
+        lambda *texts: entry(parse(*texts)),
+    )
+
+
+def find(schema: SchemaNode, entries: Entries | list[Members], keys: Sequence[str]) -> Members | None:
+    if isinstance(entries, Entries) and entries.find:
+        try:
+            return entries.find(*keys)
+        except ValueError:
+            return None
+    wanted = tuple(comparable(schema.children[k], text) for k, text in zip(schema.keys, keys, strict=True))
+    return next((entry for entry in scan(entries) if entry and _identity(schema, entry) == wanted), None)
+
+
+def comparable(leaf: SchemaNode, value: object) -> str:
+    """One spelling for all that mean the same value."""
+    text = str(value)
+    if leaf.type == "identityref":
+        return text.removeprefix(f"{leaf.module}:")
+    try:
+        return f"{ip_interface(text)}{'/' in text}" if ":" in text else text
+    except ValueError:
+        return text
+
+
+def _identity(schema: SchemaNode, entry: Members) -> tuple[str, ...]:
+    return tuple(comparable(schema.children[key], entry[key]) for key in schema.keys)
+
+
+def merged(schema: SchemaNode, config: Any, state: Any) -> Any:
+    """Both in one. Where both have a leaf, the state's value is the one in use."""
+    if config is None or state is None:
+        return config if state is None else state
+    if callable(state):
+        return lambda: merged(schema, config, state())
+    if isinstance(state, dict):
+        both = {name: merged(schema.children[name], node, state.get(name)) for name, node in config.items()}
+        return type(state)(state | both)
+    if schema.kind != "list":
+        return state
+    entries = _merged_list(schema, config, state)
+    return entries if isinstance(state, Entries) else list(entries.scan())
+
+
+def _merged_list(schema: SchemaNode, config: list[Members], state: Entries | list[Members]) -> Entries:
+    @cache
+    def configured() -> dict[tuple[str, ...], Members]:
+        return {_identity(schema, entry): entry for entry in config}
+
+    def scan_both() -> Scan:
+        left = dict(configured())
+        for entry in scan(state):
+            yield entry and merged(schema, left.pop(_identity(schema, entry), None), entry)
+        yield from left.values()
+
+    def find_both(*keys: str) -> Members | None:
+        wanted = _identity(schema, dict(zip(schema.keys, keys, strict=True)))
+        entry: Members | None = merged(schema, configured().get(wanted), find(schema, state, keys))
+        return entry
+
+    return Entries(scan_both, find_both)

@@ -1,0 +1,86 @@
+"""Segments as signalled, in the three forms that the modules have for them."""
+
+from bgpsrte.model.state.nodes import Members
+from bgpsrte.model.state.values import POLICY_TYPES, address, ietf_sid, plain_sid, present
+from bgpsrte.wire.behavior import behavior_name
+from bgpsrte.wire.sr_policy import Plane, Segment, SegmentType, SidStructure
+
+_LETTERS = "ABCDEFGHIJK"
+_LOCAL_TTL = 255
+"""RFC 9830 2.4.4.2.1: this TTL, and traffic class 0, leave the choice to the headend."""
+
+
+def policy_segment(segment: Segment) -> Members:
+    """For ietf-sr-policy."""
+    letter = segment.type.name
+    fields = _fields(segment, "value")
+    if segment.type is SegmentType.B:
+        fields |= behavior_and_structure(segment.structure)
+    plane = "sr-mpls" if segment.type.plane is Plane.MPLS else "srv6"
+    return present(
+        {
+            "type": f"{POLICY_TYPES}:segment-type-{letter}",
+            plane: present({f"Type-{letter}": fields}),
+            "validate": segment.verify or None,
+        }
+    )
+
+
+def bgp_segment(segment: Segment) -> Members:
+    """For ietf-bgp-srte."""
+    kind = f"segment-type-{_LETTERS.index(segment.type.name) + 1}"
+    return present({"type": kind, "segment-types": present({kind: _fields(segment, "sid-value")})})
+
+
+def signalled_segment(segment: Segment) -> Members:
+    """For our module, which has room for every field."""
+    structure = segment.structure
+    return present(
+        {
+            "type": segment.type.name,
+            "sid": plain_sid(segment.sid),
+            "verify": segment.verify or None,
+            "algorithm": segment.algorithm,
+            "local-address": address(segment.local_address),
+            "remote-address": address(segment.remote_address),
+            "local-interface": segment.local_interface,
+            "remote-interface": segment.remote_interface,
+            "traffic-class": segment.traffic_class or None,
+            "ttl": None if segment.ttl == _LOCAL_TTL else segment.ttl,
+            "behavior": structure and behavior_name(structure.behavior),
+            "structure": structure and "/".join(map(str, structure[1:])),
+        }
+    )
+
+
+def behavior_and_structure(structure: SidStructure | None) -> Members:
+    if structure is None:
+        return {}
+    # Identities exist for the plain behaviours alone, not for their flavours.
+    name = behavior_name(structure.behavior)
+    plain = name.startswith("End") and " " not in name and not name.endswith(".Red")
+    lengths = ("locator-block-length", "locator-node-length", "function-length", "argument-length")
+    return present(
+        {
+            "sid-behavior": f"ietf-srv6-types:{name}" if plain else None,
+            "sid-structure": dict(zip(lengths, structure[1:], strict=True)),
+        }
+    )
+
+
+def _fields(segment: Segment, sid_leaf: str) -> Members:
+    letter, local = segment.type.name, segment.local_address
+    if local is None:
+        return present({sid_leaf: ietf_sid(segment.sid)})
+    leaf = f"ipv{local.version}-address"
+    if letter in "CDEI":
+        fields = {"algorithm": segment.algorithm, "interface-identifier": segment.local_interface}
+        return present({leaf: address(local), **fields})
+    return present(
+        {
+            f"local-{leaf}": address(local),
+            "local-interface-identifier": segment.local_interface,
+            f"remote-{leaf}": address(segment.remote_address),
+            "remote-interface-identifier": segment.remote_interface,
+        }
+    )

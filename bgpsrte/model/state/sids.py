@@ -1,0 +1,77 @@
+"""The state of RFC 9020: label blocks and the SID database."""
+
+from bgpsrte.model.config.bgp import INSTANCE
+from bgpsrte.model.state.nodes import Entries, Members, in_order
+from bgpsrte.model.state.source import Source
+from bgpsrte.model.state.values import STATUS, address, address_order, optional_text, present
+from bgpsrte.sids.conditions import IndexOutOfRange, Origin, SidCollision, SrgbCollision
+from bgpsrte.sids.state import SidEntry
+
+_CONDITIONS = {
+    SrgbCollision: "srgb-collision",
+    SidCollision: "sid-collision",
+    IndexOutOfRange: "index-out-of-range",
+}
+
+
+def protocol_name(origin: Origin) -> str:
+    return INSTANCE if origin is Origin.BGP_LS else origin.value
+
+
+def static_protocol(source: Source) -> list[Members]:
+    """A binding must name a listed protocol as its source, so configuration is listed as one."""
+    sids, topology = source.headend.config.sids, source.headend.config.topology
+    configured = sids.mapping_server or sids.connected or sids.local or topology.prefixes
+    return [{"type": "ietf-routing:static", "name": Origin.CONFIGURATION.value}] if configured else []
+
+
+def segment_routing(source: Source) -> Members:
+    database = source.headend.network.sids
+    entries = Entries(lambda: in_order(database.entries(), _order, _entry))
+    sr_mpls = {"label-blocks": lambda: _label_blocks(source), "sid-db": {"sid": entries}}
+    return {"ietf-segment-routing-mpls:sr-mpls": sr_mpls}
+
+
+def conditions(source: Source) -> Members:
+    found = source.headend.network.sids.conditions()
+    return {
+        "condition": Entries(
+            lambda: in_order(
+                found, str, lambda c: [{"type": _CONDITIONS[type(c)], "reason": optional_text(c)}]
+            )
+        )
+    }
+
+
+def _label_blocks(source: Source) -> list[Members]:
+    bound = (sid for sid in source.headend.policies.binding_sids.holders if isinstance(sid, int))
+    return [
+        {
+            "lower-bound": lower,
+            "upper-bound": upper,
+            "size": size,
+            "free": free,
+            "used": used,
+            "scope": scope.value,
+        }
+        for lower, upper, size, free, used, scope in source.headend.network.sids.label_blocks(bound)
+    ]
+
+
+def _order(entry: SidEntry) -> tuple[object, ...]:
+    return entry.sid, entry.target, address_order(entry.source), entry.origin, entry.binding_type
+
+
+def _entry(entry: SidEntry) -> list[Members]:
+    members = {
+        "target": entry.target,
+        "sid": entry.sid,
+        "source": address(entry.source),
+        "source-protocol": protocol_name(entry.origin),
+        "binding-type": entry.binding_type.value,
+        "algorithm": entry.algorithm,
+        "used": entry.used,
+        "scope": entry.scope.value,
+        STATUS: present({"label": entry.label}),
+    }
+    return [present(members)]
