@@ -159,7 +159,7 @@ def _sub_tlvs(policy: SrPolicyTlv) -> Iterator[tuple[int, bytes]]:
         yield _SEGMENT_LIST, encode_segment_list(segment_list)
     for code in policy.unknown:
         yield code, b""
-    # Last, because some receivers read a name to the end of the TLV.
+    # Last, so that GoBGP 3.10, which reads past a candidate path name, spoils no segment list.
     if policy.candidate_path_name is not None:
         yield _CANDIDATE_PATH_NAME, b"\0" + policy.candidate_path_name
     if policy.policy_name is not None:
