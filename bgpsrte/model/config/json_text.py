@@ -30,4 +30,5 @@ def check_json(text: str) -> None:
     try:
         json.loads(text, parse_int=str)
     except json.JSONDecodeError as error:
-        raise ConfigError(f"not valid JSON: {error.msg}", line=error.lineno) from error
+        cause = "it has no comments; YAML has" if text.startswith("/", error.pos) else error.msg
+        raise ConfigError(f"not valid JSON: {cause}", line=error.lineno) from error

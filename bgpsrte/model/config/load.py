@@ -23,7 +23,8 @@ from bgpsrte.model.libyang import Format, YangError
 
 __all__ = ["EMPTY", "ConfigError", "Configuration", "from_tree", "load_config"]
 
-_JSON = re.compile(r'\s*\{\s*["}]')
+# No YAML of ours begins with a quoted key in braces, or with a comment in the style of C.
+_JSON = re.compile(r'\s*(\{\s*["}/]|/[/*])')
 _AS = (
     "/ietf-routing:routing/control-plane-protocols"
     f"/control-plane-protocol[type='ietf-bgp:bgp'][name='{INSTANCE}']/ietf-bgp:bgp/global/as"

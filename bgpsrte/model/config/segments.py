@@ -22,8 +22,9 @@ def read_segment_lists(attributes: Branch) -> dict[str, tuple[Segment, ...]]:
 def _segment(entry: Branch) -> Segment:
     kind = SegmentType[entry["type"][-1]]
     for other in SegmentType:
-        if other is not kind and (stray := _descriptor(entry, other)):
-            stray.refuse(f"Type-{other.name} contradicts the segment's type, which is {kind.name}")
+        if other is not kind and f"Type-{other.name}" in entry / _CONTAINERS[other.plane]:
+            cause = f"Type-{other.name} contradicts the segment's type, which is {kind.name}"
+            _descriptor(entry, other).refuse(cause)
     segment = _described(kind, _descriptor(entry, kind))._replace(verify=entry["validate"])
     if "bgpsrte:sid" in entry:
         if segment.sid is not None:

@@ -6,7 +6,8 @@ OURS = 'xmlns="urn:bgpsrte:yang:bgpsrte"'
 # In each, the second VRF's table is on line 6.
 FORMS = {
     "yaml": "headend:\n  vrf:\n  - {name: grün, table: 7}\n\n  - name: b\n    table: TABLE\n",
-    "json": '{"bgpsrte:headend": {\n\t"vrf": [\n{"name": "grün", "table": 7},\n\n{"name": "b",\n"table": TABLE}]}}',
+    "json": '{"bgpsrte:headend": {\n\t"vrf": [\n{"name": "grün", "table": 7},\n\n'
+    '{"name": "b",\n"table": TABLE}]}}',
     "xml": f"<headend {OURS}>\n<!-- a\nb --><vrf><name>grün</name><table>7</table></vrf>\n"
     "<vrf><name>\nb</name>\n<table>TABLE</table></vrf></headend>",
 }
@@ -65,6 +66,7 @@ def test_a_prefix_declared_on_the_wrapper_holds_inside_it(load):
         ),
         ('{"bgpsrte:headend": {"msd": {"mpls": 1, "bgpsrte:mpls": 2}}}', "Duplicate instance"),
         ('{"bgpsrte:headend": {},\n}', "not valid JSON"),
+        ("// mine\n{}", "line 1: not valid JSON: it has no comments"),
         ("{}\n{}", "line 2: not valid JSON"),
         ('{"a":' * 100_000, "nested deeper than 64"),
         ("<a>" * 100_000, "nested deeper than 64"),
@@ -126,6 +128,12 @@ def test_a_tree_has_the_same_limits_as_a_file(monkeypatch):
     monkeypatch.setenv("BGPSRTE_MAX_DOCUMENT_BYTES", "50")
     with pytest.raises(ConfigError, match="edit: larger than 50 bytes"):
         from_tree(TREE, "edit")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_name_may_be_in_any_script(load, form):
+    text = FORMS[form].replace("TABLE", "8").replace("grün", "зелёный 緑 🌱")
+    assert ("зелёный 緑 🌱", 7) in vrfs(load(text))
 
 
 def test_yaml_scalars_get_their_type_from_the_schema(load):
