@@ -15,10 +15,10 @@ from bgpsrte.topology.changes import compare, same_nodes
 from bgpsrte.topology.database import Topology
 from bgpsrte.topology.disjoint import Group
 from bgpsrte.topology.hops import Interface
-from bgpsrte.topology.intent import Intent
+from bgpsrte.topology.intent import Intent, Request
 from bgpsrte.topology.outcome import ComputedPath, NoPath
 from bgpsrte.topology.rules import Exclusion
-from bgpsrte.topology.solver import Request, Solution, Solver
+from bgpsrte.topology.solver import Solution, Solver
 from bgpsrte.wire.family import IPAddress
 
 

@@ -11,11 +11,11 @@ from functools import reduce
 from heapq import heappop, heappush
 from operator import or_
 
-from bgpsrte.topology.intent import Disjointness
+from bgpsrte.topology.intent import Disjointness, Request
 from bgpsrte.topology.network import Edge, Network
 from bgpsrte.topology.outcome import NoPath
 from bgpsrte.topology.rules import Exclusion
-from bgpsrte.topology.solver import Request, Solution, Solver
+from bgpsrte.topology.solver import Solution, Solver
 
 EFFORT_LIMIT = 400
 """For each pair, in the units of `Solver.work`."""

@@ -111,7 +111,7 @@ class Igp:
         if source not in self._distances:
             if len(self._distances) * len(self.network.routers) > _CACHED_DISTANCES:
                 del self._distances[next(iter(self._distances))]
-            self._distances[source] = self.network.distances(source, self._weights_from(source))
+            self._distances[source] = self.network.distances({source: 0}, self._weights_from(source))
         return self._distances[source]
 
     def branches(self, source: int, target: int) -> Branches:

@@ -86,3 +86,14 @@ class Intent(NamedTuple):
     disjointness: Disjointness = Disjointness.LINK
     bandwidth: int = 0
     """Bytes per second."""
+
+
+class Request(NamedTuple):
+    order: tuple[int, ...]
+    endpoint: IPAddress
+    intent: Intent
+    msd: int | None
+
+    @property
+    def ip_version(self) -> int:
+        return 6 if self.intent.plane is Plane.SRV6 else self.endpoint.version

@@ -67,25 +67,30 @@ class Network:
             self._costs[metric] = [_cost(edge.hop.link, metric) for edge in self.edges]
         return self._costs[metric]
 
-    def distances(self, start: int, weights: Sequence[float], backward: bool = False) -> Sequence[float]:
-        """From the router to each, or from each to it."""
+    def distances(
+        self, starts: Mapping[int, float], weights: Sequence[float], backward: bool = False
+    ) -> Sequence[float]:
+        """From the nearest of the starts to each router, or back. Each start comes with its own distance."""
         # Imported late: with numpy it takes tens of megabytes that most headends never need.
         import rustworkx
 
+        count = len(self.routers)
         if backward not in self._digraphs:
             digraph = self._digraphs[backward] = rustworkx.PyDiGraph()
-            digraph.add_nodes_from([None] * len(self.routers))
+            digraph.add_nodes_from([None] * count)
             digraph.add_edges_from(
                 [
                     (edge.target, edge.source, number) if backward else (edge.source, edge.target, number)
                     for number, edge in enumerate(self.edges)
                 ]
             )
-        reached = rustworkx.digraph_dijkstra_shortest_path_lengths(
-            self._digraphs[backward], start, weights.__getitem__
-        )
-        distances = array("d", [inf]) * len(self.routers)
-        distances[start] = 0
+        digraph = self._digraphs[backward]
+        origin = digraph.add_node(None)
+        digraph.add_edges_from([(origin, router, n) for n, router in enumerate(starts, len(weights))])
+        weight = [*weights, *starts.values()].__getitem__
+        reached = rustworkx.digraph_dijkstra_shortest_path_lengths(digraph, origin, weight)
+        digraph.remove_node(origin)
+        distances = array("d", [inf]) * count
         for router, distance in reached.items():
             distances[router] = distance
         return distances

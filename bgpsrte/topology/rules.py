@@ -43,7 +43,7 @@ class Rules:
     @cached_property
     def distances(self) -> Sequence[float]:
         """The whole part of each is the metric."""
-        return self.network.distances(self.headend, self._weights)
+        return self.network.distances({self.headend: 0}, self._weights)
 
     def best_walk(self, target: int) -> list[int]:
         """The edges of a best path to a router that can be reached. Only local ties decide which."""
@@ -63,7 +63,7 @@ class Rules:
         """The first exclusion that cuts the target off; None if it was never connected."""
         for count in range(len(self.exclusions) + 1):
             weights = self._without([1.0] * len(self.costs), self.exclusions[:count])
-            if self.network.distances(self.headend, weights)[target] == inf:
+            if self.network.distances({self.headend: 0}, weights)[target] == inf:
                 return self.exclusions[count - 1].constraint if count else None
         return f"has a {self._metric} metric on every link"
 

@@ -1,43 +1,25 @@
-"""Computes one path on one version of the topology.
-
-Most requests take the quick way: the best path under the link constraints, from a shortest-path tree
-that all requests with those constraints share, encoded as SIDs. If that path breaks a bound or misses an
-address, a search finds the best that does not. If its SIDs are too many, another searches among SID lists.
-"""
+"""Computes paths on one version of the topology. Requests with the same link constraints share a tree."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from math import inf
 from typing import NamedTuple
 
-from bgpsrte.topology.encoding import encode
+from bgpsrte.topology.finder import Finder
 from bgpsrte.topology.graph import Graph
 from bgpsrte.topology.hops import Interface
 from bgpsrte.topology.igp import Igp
-from bgpsrte.topology.intent import Intent, Protection
+from bgpsrte.topology.intent import Intent, Request
 from bgpsrte.topology.network import Edge, EdgeKey, Network
 from bgpsrte.topology.outcome import ComputedPath, NoPath, PathLink
-from bgpsrte.topology.rules import Exclusion, Rules, listed, static_exclusions
-from bgpsrte.topology.search import WORK_LIMIT, Search, SearchLimit
+from bgpsrte.topology.rules import Exclusion, Rules, static_exclusions
 from bgpsrte.topology.steps import Step, Steps, sid_list
-from bgpsrte.wire.family import IPAddress
 from bgpsrte.wire.link_state import SPF
 from bgpsrte.wire.sr_policy import Plane
 
 _CACHED_RULES = 64
-_STEPS_PER_PATH = 200
-"""A search tries about this many steps in the time that the quick way takes."""
-
-
-class Request(NamedTuple):
-    order: tuple[int, ...]
-    endpoint: IPAddress
-    intent: Intent
-    msd: int | None
-
-    @property
-    def ip_version(self) -> int:
-        return 6 if self.intent.plane is Plane.SRV6 else self.endpoint.version
+_LINKS_PER_PATH = 250
+"""Examining this many links takes about as long as an ordinary path does."""
 
 
 class Solution(NamedTuple):
@@ -54,7 +36,7 @@ class Solver:
         self.graph = graph
         self.networks: dict[int, Network] = {}
         self.work = 0
-        """Effort so far, in paths computed the quick way."""
+        """Effort so far, in ordinary paths."""
         self._igps: dict[tuple[int, int], Igp] = {}
         self._rules: dict[Hashable, Rules] = {}
 
@@ -87,7 +69,16 @@ class Solver:
             self.work += len(rules.exclusions)
             culprit = rules.culprit(owners[0])
             return NoPath(f"no path to {endpoint} {culprit}" if culprit else f"no links lead to {endpoint}")
-        return self._find(Steps(rules, igp, intent), owners[0], request)
+        steps = Steps(rules, igp, intent)
+        finder = Finder(steps, owners[0], request)
+        segments = finder.find()
+        self.work += steps.work // _LINKS_PER_PATH
+        if isinstance(segments, NoPath):
+            return segments
+        consulted = (
+            None if finder.searched else frozenset(network.edges[edge].key for edge in steps.consulted)
+        )
+        return _solution(network, segments, intent, consulted)
 
     def _rules_for(self, igp: Igp, headend: int, intent: Intent, contested: Sequence[Exclusion]) -> Rules:
         taken = tuple(each for each in contested if each.edges)
@@ -100,75 +91,6 @@ class Solver:
                 del self._rules[next(iter(self._rules))]
         self._rules[key] = rules
         return rules
-
-    def _find(self, steps: Steps, target: int, request: Request) -> Solution | NoPath:
-        rules, intent = steps.rules, request.intent
-        bound = intent.bound.value if intent.bound else inf
-        max_sids = min(inf if limit is None else limit for limit in (intent.max_sids, request.msd))
-        if steps.srv6 and not steps.has_sid(target):
-            return NoPath(f"{request.endpoint} has no End SID of algorithm {intent.algorithm or SPF}")
-        edges = rules.best_walk(target)
-        walk: Sequence[Step] | None = [steps.hop(edge) for edge in edges]
-        search = None
-        try:
-            if walk and not _satisfies(walk, bound, rules.all_marks):
-                search = Search(steps, target, bound)
-                walk = search.best_walk()
-            if not walk:
-                least = search.least_bound_cost[rules.headend] if search else 0
-                return NoPath(f"no path to {request.endpoint} {_unmet(intent, least)}")
-            best = int(sum(hop.cost for hop in walk))
-            # The margin is spent only where it saves a SID.
-            ceilings = dict.fromkeys((best, intent.margin.above(best)))
-            lists = [each for ceiling in ceilings if (each := encode(steps, walk, ceiling, bound))]
-            segments: Sequence[Step] | None
-            segments = min(lists, key=lambda each: len(sid_list(each, steps.srv6)), default=None)
-            encodable = segments is not None
-            if segments is None or len(sid_list(segments, steps.srv6)) > max_sids:
-                search = search or Search(steps, target, bound)
-                segments = search.best_segments(best, max_sids)
-            if segments is None:
-                encodable = encodable or bool(search and max_sids < inf and search.best_segments(best, inf))
-                return NoPath(f"no path to {request.endpoint} {_unfit(request, max_sids, encodable)}")
-        except SearchLimit:
-            return NoPath(
-                f"the search for a path within the bounds and inclusions stopped after {WORK_LIMIT} steps"
-            )
-        finally:
-            self.work += 2 + search.work // _STEPS_PER_PATH if search else 0
-        consulted = (
-            None if search else frozenset(rules.network.edges[e].key for e in (*edges, *steps.consulted))
-        )
-        return _solution(rules.network, segments, intent, consulted)
-
-
-def _satisfies(walk: Sequence[Step], bound: float, marks: int) -> bool:
-    for hop in walk:
-        bound -= hop.bound_cost
-        marks &= ~hop.marks
-    return bound >= 0 and not marks
-
-
-def _unmet(intent: Intent, least_bound_cost: float) -> str:
-    unmet = []
-    if intent.bound:
-        unmet.append(f"the cumulative {intent.bound.metric} bound {intent.bound.value}")
-        if least_bound_cost > intent.bound.value:
-            return f"meets {unmet[0]}: the least is {int(least_bound_cost)}"
-    if intent.addresses.include_any:
-        unmet.append(f"address include-any {listed(intent.addresses.include_any)}")
-    if intent.addresses.include_all:
-        unmet.append(f"address include-all {listed(intent.addresses.include_all)}")
-    return f"meets {' and '.join(unmet)}"
-
-
-def _unfit(request: Request, max_sids: float, encodable: bool) -> str:
-    intent = request.intent
-    if encodable:
-        return f"fits {'max-sids' if max_sids == intent.max_sids else 'the MSD of'} {max_sids}"
-    strict = intent.protection in (Protection.PROTECTED_ONLY, Protection.UNPROTECTED_ONLY)
-    adjacencies = f" and {intent.protection} adjacencies" if strict else ""
-    return f"can be built from the {intent.plane} SIDs of algorithm {intent.algorithm or SPF}{adjacencies}"
 
 
 def _solution(

@@ -29,6 +29,8 @@ class Steps:
         self.srv6 = intent.plane is Plane.SRV6
         self.consulted: set[int] = set()
         """The edges of every IGP path that was looked at."""
+        self.work = 0
+        """How many links have been examined."""
         self._igp = igp
         self._intent = intent
         self._to_node: dict[tuple[int, int], Step | None] = {}
@@ -71,6 +73,7 @@ class Steps:
         rules = self.rules
         edges, certain = self._igp.branches(source, target)
         self.consulted.update(edges)
+        self.work += len(edges)
         if not certain:
             return None
         worst = {source: (0.0, 0.0, 0)}

@@ -178,4 +178,11 @@ def test_flexible_algorithm_follows_its_winning_definition():
 
 def test_search_stops_at_its_limit_and_says_so(monkeypatch):
     monkeypatch.setattr(search, "WORK_LIMIT", 2)
-    assert "stopped after" in compute(DETOUR, 4, bound=Bound(LATENCY, 199)).reason
+    assert compute(DETOUR, 4, bound=Bound(LATENCY, 199)) == NoPath(
+        "the search for a path to 10.0.0.4 within the cumulative bound stopped at its limit"
+    )
+
+
+def test_list_that_fits_is_kept_when_the_search_for_a_better_one_stops(monkeypatch):
+    monkeypatch.setattr(search, "WORK_LIMIT", 2)
+    assert compute(DETOUR, 4, msd=1, metric=LATENCY).sids == (16004,)
