@@ -109,7 +109,7 @@ def _solution(
         sid_list(segments, intent.plane is Plane.SRV6),
         int(sum(step.cost for step in segments)),
         intent.bandwidth,
-        tuple(links[key] for key in sorted(links)),
+        tuple(dict.fromkeys(links[key] for key in sorted(links))),
     )
     uses = Counter(each for step in segments for each in {network.edges[edge].key[0] for edge in step.edges})
     return Solution(path, edges, uses, consulted)
