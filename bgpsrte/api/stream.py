@@ -1,0 +1,153 @@
+"""The event stream (RFC 8040 6), as server-sent events.
+
+The engine's step only hands its notices over. A task turns them into text, a few at a time and once for all
+subscribers, and each subscriber's own handler sends them from a bounded queue.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from aiohttp import web
+
+from bgpsrte.api import limits
+from bgpsrte.api.elements import to_xml
+from bgpsrte.api.errors import RestconfError, busy, errors_document
+from bgpsrte.api.media import encode
+from bgpsrte.api.requests import parameters
+from bgpsrte.headend import Notice
+from bgpsrte.model.libyang import Format
+from bgpsrte.model.notifications import notification
+from bgpsrte.sids.conditions import IndexOutOfRange, SidCollision
+
+log = logging.getLogger(__name__)
+
+GAP_SECONDS = 5.0
+"""RFC 9020 asks for this between two notifications of a SID collision, or of an index out of range."""
+_THROTTLED = (SidCollision, IndexOutOfRange)
+_PER_TURN = 200
+_NOTIFICATION_NAMESPACE = "urn:ietf:params:xml:ns:netconf:notification:1.0"
+
+
+class _Subscriber:
+    def __init__(self, form: Format, transport: asyncio.Transport | None) -> None:
+        self.form = form
+        self.transport = transport
+        self.queue: deque[bytes] = deque()
+        self.woken = asyncio.Event()
+
+
+class EventStream:
+    def __init__(self) -> None:
+        self.subscribers: set[_Subscriber] = set()
+        self._pending: deque[tuple[float, Notice]] = deque()
+        self._pump: asyncio.Task[None] | None = None
+        self._held: dict[type, deque[tuple[float, Notice]]] = {}
+        """The kinds whose gap is running, each with the notices that wait for its end."""
+
+    def __call__(self, now: float, notices: Sequence[Notice]) -> None:
+        if not self.subscribers:
+            return
+        if len(self._pending) > limits.SUBSCRIBER_BACKLOG:
+            self.close("resource-denied", "events come faster than they can be sent; some are lost")
+            return
+        self._pending.extend((now, notice) for notice in notices)
+        if self._pump is None or self._pump.done():
+            self._pump = asyncio.create_task(self._publish_pending())
+
+    async def subscribe(self, request: web.Request) -> web.StreamResponse:
+        parameters(request)
+        accept = request.headers.get("Accept", "*/*")
+        if not any(each in accept for each in ("text/event-stream", "text/*", "*/*")):
+            raise RestconfError(406, "the stream comes as text/event-stream")
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        if request.method == "HEAD":
+            return response
+        if len(self.subscribers) >= limits.SUBSCRIBERS:
+            raise busy(f"the stream has {limits.SUBSCRIBERS} subscribers, the limit")
+        subscriber = _Subscriber("xml" if request.match_info["form"] == "xml" else "json", request.transport)
+        response.force_close()
+        self.subscribers.add(subscriber)
+        try:
+            await response.prepare(request)
+            queue = subscriber.queue
+            while queue or subscriber in self.subscribers:
+                if queue:
+                    await response.write(b"".join(queue.popleft() for _ in range(min(len(queue), _PER_TURN))))
+                else:
+                    subscriber.woken.clear()
+                    await subscriber.woken.wait()
+        except ConnectionError:
+            pass
+        finally:
+            self.subscribers.discard(subscriber)
+        return response
+
+    def close(self, tag: str, cause: str) -> None:
+        self._pending.clear()
+        for subscriber in list(self.subscribers):
+            self._dismiss(subscriber, tag, cause)
+
+    async def _publish_pending(self) -> None:
+        while self._pending:
+            for _ in range(min(len(self._pending), _PER_TURN)):
+                self._offer(*self._pending.popleft())
+            await asyncio.sleep(0)
+
+    def _offer(self, time: float, notice: Notice) -> None:
+        """A throttled notice waits rather than vanishes: the engine tells of a condition only once."""
+        if (held := self._held.get(type(notice))) is not None:
+            if len(held) < limits.THROTTLED_BACKLOG:
+                held.append((time, notice))
+            return
+        if isinstance(notice, _THROTTLED):
+            self._held[type(notice)] = deque([(time, notice)])
+            self._release(type(notice))
+        else:
+            self._publish(time, notice)
+
+    def _release(self, kind: type) -> None:
+        if held := self._held[kind]:
+            self._publish(*held.popleft())
+            asyncio.get_running_loop().call_later(GAP_SECONDS, self._release, kind)
+        else:
+            del self._held[kind]
+
+    def _publish(self, time: float, notice: Notice) -> None:
+        if not (event := notification(notice)):
+            return
+        texts = {form: _event(time, event, form) for form in {each.form for each in self.subscribers}}
+        for subscriber in list(self.subscribers):
+            if len(subscriber.queue) < limits.SUBSCRIBER_BACKLOG:
+                subscriber.queue.append(texts[subscriber.form])
+                subscriber.woken.set()
+                continue
+            cause = f"the subscriber fell {limits.SUBSCRIBER_BACKLOG} notifications behind, which are lost"
+            log.warning("event stream cut off: %s", cause)
+            subscriber.queue.clear()
+            self._dismiss(subscriber, "resource-denied", cause)
+
+    def _dismiss(self, subscriber: _Subscriber, tag: str, cause: str) -> None:
+        errors = encode(errors_document("application", tag, cause), subscriber.form)
+        subscriber.queue.append(f"event: error\ndata: {errors}\n\n".encode())
+        subscriber.woken.set()
+        self.subscribers.discard(subscriber)
+        if subscriber.transport:
+            asyncio.get_running_loop().call_later(limits.STALL_SECONDS, _abort, subscriber.transport)
+
+
+def _abort(transport: asyncio.Transport) -> None:
+    if not transport.is_closing() or transport.get_write_buffer_size():
+        transport.abort()
+
+
+def _event(time: float, event: dict[str, Any], form: Format) -> bytes:
+    members = {"eventTime": datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds")} | event
+    if form == "json":
+        return f"data: {encode({'ietf-restconf:notification': members}, form)}\n\n".encode()
+    return (
+        f'data: <notification xmlns="{_NOTIFICATION_NAMESPACE}">{to_xml(members)}</notification>\n\n'.encode()
+    )

@@ -1,0 +1,111 @@
+"""XPath for a client, evaluated over what it fetched.
+
+libyang does that in a child process, since nothing else can stop it, and some expressions crash it.
+"""
+
+import json
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.connection import Connection
+from typing import Any, Protocol
+
+from bgpsrte.api.narrowing import resources
+from bgpsrte.api.paths import Step, enclose, path_text
+from bgpsrte.errors import Failure
+from bgpsrte.model import schema
+from bgpsrte.model.libyang import Format, Tree, YangError
+
+LONGEST = 4096
+MOST_BYTES = 128 * 2**20
+"""Of JSON to evaluate over. libyang takes several times that in memory."""
+SECONDS = 30
+
+# libyang reads no expression for an empty tree.
+_ANY_TREE = '{"bgpsrte:status": {"converged": true}}'
+
+
+class Fetch(Protocol):
+    def __call__(self, path: str, form: str = ..., **query: object) -> Iterator[bytes]: ...
+
+
+def evaluate(xpath: str, form: Format, fetch: Fetch) -> str:
+    """The matches, as one tree from the root."""
+    if len(xpath) > LONGEST:
+        raise Failure(f"the XPath has {len(xpath)} characters; the limit is {LONGEST}")
+    schema.root()
+    _apart(lambda: _select(xpath, [_ANY_TREE], form))
+    room = MOST_BYTES
+
+    def content(steps: Sequence[Step], **query: object) -> Any:
+        nonlocal room
+        raw = bytearray()
+        for piece in fetch(path_text(steps), "json", **query):
+            raw += piece
+            if len(raw) > room:
+                raise Failure(
+                    f"the XPath needs more than {MOST_BYTES >> 20} MiB of state, the limit; "
+                    "start it at the root and give list keys, or leave it out"
+                )
+        room -= len(raw)
+        return next(iter(json.loads(raw or "{}").values()), None)
+
+    def entries(steps: list[Step]) -> list[dict[str, Any]]:
+        return content(steps, fields=";".join(steps[-1].node.keys)) or []
+
+    def document(steps: list[Step]) -> dict[str, Any]:
+        found = content(steps)
+        if found is None or not steps:
+            return found or {}
+        return enclose(steps[:-1], {steps[-1].member: found})
+
+    needed = resources(xpath, entries)
+    if not needed:
+        content([], depth=1)  # Nothing can match, but a missing daemon is still an error.
+    documents = [json.dumps(document(steps), ensure_ascii=False) for steps in needed]
+    return _apart(lambda: _select(xpath, documents, form))
+
+
+def _select(xpath: str, documents: Sequence[str], form: Format) -> str:
+    """The process ends right after, which frees the trees."""
+    context = schema.context()
+    trees = [context.parse(document, validate=False) for document in documents] or [Tree(context)]
+    whole = trees[0]
+    for tree in trees[1:]:
+        whole = whole.merge(tree)
+    try:
+        selection = whole.select(xpath)
+    except YangError as error:
+        raise Failure(f"bad XPath: {error}") from error
+    text = selection.print(form)
+    return "{}\n" if form == "json" and not text.strip("{}\n ") else text
+
+
+def _apart(job: Callable[[], str]) -> str:
+    def child(answer: Connection) -> None:
+        # The kernel's timer ends it even if its parent was killed.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(SECONDS)
+        try:
+            answer.send((job(), None))
+        except Failure as failure:
+            answer.send(("", str(failure)))
+
+    processes = multiprocessing.get_context("fork")
+    ours, theirs = processes.Pipe(duplex=False)
+    process = processes.Process(target=child, args=(theirs,), daemon=True)
+    process.start()
+    theirs.close()
+    try:
+        with ours:
+            text, failure = ours.recv()
+    except (EOFError, OSError):
+        process.join()
+        if process.exitcode == -signal.SIGALRM:
+            raise Failure(f"the XPath took more than {SECONDS} s, the limit") from None
+        raise Failure("libyang could not evaluate this XPath") from None
+    process.join()
+    if failure:
+        raise Failure(failure)
+    return str(text)

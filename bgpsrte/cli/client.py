@@ -1,0 +1,128 @@
+"""The commands' RESTCONF client. It uses the standard library's HTTP, which starts quickly."""
+
+import http.client
+import json
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode
+
+from bgpsrte.errors import Failure
+
+HEADEND_FIELDS = "ietf-routing:routing;bgpsrte:headend;bgpsrte:status"
+"""All but the server's description of itself, which a replay does not have."""
+
+_PATIENCE = 120.0
+_PIECE = 2**16
+_NOT_FOUND = 404
+
+
+def entry(name: str, *keys: object) -> str:
+    """The step of a path that names one entry of a list."""
+    return f"{name}={','.join(quote(str(key), safe='') for key in keys)}"
+
+
+class Client:
+    """A path is what follows /restconf/data/, such as `ietf-routing:routing`; "" is the whole tree."""
+
+    def __init__(self, socket: Path) -> None:
+        self._socket = socket
+
+    def get(self, path: str, **query: object) -> dict[str, Any]:
+        """The resource under its own qualified name; {} where it does not exist."""
+        document: dict[str, Any] = json.loads(b"".join(self.stream(path, "json", **query)) or "{}")
+        return document
+
+    def tree(self) -> dict[str, Any]:
+        """All that `bgpsrte get` prints."""
+        tree: dict[str, Any] = self.get("", fields=HEADEND_FIELDS)["ietf-restconf:data"]
+        return tree
+
+    def stream(self, path: str, form: str = "json", **query: object) -> Iterator[bytes]:
+        """What `get` returns, in pieces as they arrive; none where it does not exist."""
+        target = f"/restconf/data/{path.lstrip('/')}".rstrip("/")
+        if query:
+            target += "?" + urlencode(query, quote_via=quote)
+        with self._exchange("GET", target, f"application/yang-data+{form}") as response:
+            if response.status != _NOT_FOUND:
+                _require_success(response)
+                while piece := response.read1(_PIECE):
+                    yield piece
+                if response.length:
+                    raise http.client.IncompleteRead(b"")
+
+    def operation(self, name: str, input: Mapping[str, object]) -> dict[str, Any]:
+        """Calls an RPC of the bgpsrte module. Its input and output go without their wrappers."""
+        body = json.dumps({"bgpsrte:input": input}, ensure_ascii=False).encode(errors="replace")
+        target = f"/restconf/operations/bgpsrte:{name}"
+        with self._exchange("POST", target, "application/yang-data+json", body) as response:
+            _require_success(response)
+            output: dict[str, Any] = json.loads(response.read() or "{}").get("bgpsrte:output", {})
+        return output
+
+    def events(self) -> Iterator[dict[str, Any]]:
+        """Each notification with its `eventTime`. The end of the stream is a Failure that gives the cause."""
+        cause = "the daemon closed it"
+        with self._exchange("GET", "/streams/NETCONF/json", "text/event-stream", patience=None) as response:
+            _require_success(response)
+            kind = b""
+            for line in response:
+                field, _, value = line.rstrip(b"\n").partition(b": ")
+                if field == b"event":
+                    kind = value
+                elif field == b"data" and kind == b"error":
+                    cause = _message(value)
+                elif field == b"data":
+                    yield json.loads(value)["ietf-restconf:notification"]
+        raise Failure(f"the event stream ended: {cause}")
+
+    @contextmanager
+    def _exchange(
+        self,
+        method: str,
+        target: str,
+        accept: str,
+        body: bytes | None = None,
+        patience: float | None = _PATIENCE,
+    ) -> Iterator[http.client.HTTPResponse]:
+        headers = {"Accept": accept} | ({"Content-Type": accept} if body else {})
+        with closing(http.client.HTTPConnection("localhost")) as connection:
+            connection.sock = self._connect(patience)
+            try:
+                connection.request(method, target, body, headers)
+                with connection.getresponse() as response:
+                    yield response
+            except TimeoutError as error:
+                raise Failure(f"the daemon on {self._socket} did not answer in {_PATIENCE:.0f} s") from error
+            except (OSError, http.client.HTTPException) as error:
+                raise Failure(f"the daemon on {self._socket} broke off its answer") from error
+
+    def _connect(self, patience: float | None) -> socket.socket:
+        connection = socket.socket(socket.AF_UNIX)
+        try:
+            connection.connect(str(self._socket))
+        except OSError as error:
+            connection.close()
+            if isinstance(error, FileNotFoundError | ConnectionRefusedError):
+                cause = f"no daemon listens on {self._socket}; start `bgpsrte run`, or give --socket"
+            elif isinstance(error, PermissionError):
+                cause = f"no permission to use {self._socket}; run this as the daemon's user, or as root"
+            else:
+                cause = f"cannot connect to {self._socket}: {error.strerror or error}"
+            raise Failure(cause) from error
+        connection.settimeout(patience)
+        return connection
+
+
+def _require_success(response: http.client.HTTPResponse) -> None:
+    if response.status >= 300:
+        raise Failure(_message(response.read()) or f"the daemon answered {response.status} {response.reason}")
+
+
+def _message(errors: bytes) -> str:
+    try:
+        return str(json.loads(errors)["ietf-restconf:errors"]["error"][0]["error-message"])
+    except (ValueError, LookupError, TypeError):
+        return ""
