@@ -26,7 +26,7 @@ from bgpsrte.sids.database import SidDatabase
 from bgpsrte.steering.groups import Steering, SteeringChange
 from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.database import Topology
-from bgpsrte.wire.family import Safi
+from bgpsrte.wire.family import Family, Safi
 from bgpsrte.wire.prefix import Prefix
 from bgpsrte.wire.sr_policy import PolicyNlri, Sid
 
@@ -34,6 +34,10 @@ Condition = SrgbCollision | SidCollision | IndexOutOfRange
 Notice = PeerNotice | PolicyNotice | SteeringChange | Condition
 
 T = TypeVar("T")
+
+_HOLD_PER_NLRI = 50e-6
+"""Reading a changed topology takes time in proportion to its size. So after one reading, further
+BGP-LS waits this many seconds for each NLRI held, and a burst costs a few readings, not thousands."""
 
 _ROUTE_SAFIS = (Safi.UNICAST, Safi.LABELED, Safi.VPN)
 
@@ -68,6 +72,7 @@ class Headend:
         self._started = now
         self._neighbors_known = False
         self._network_changed = False
+        self._topology_due = now
         self._sids_built_from = (self.config.sids, self.topology.version)
         self._conditions: frozenset[Condition] = frozenset()
         self._faults = Faults({}, {})
@@ -98,6 +103,10 @@ class Headend:
     def underlay_changed(self) -> None:
         self._network_changed = True
 
+    def hurry(self) -> None:
+        """No more events will come, so nothing need wait for them."""
+        self._topology_due = 0
+
     def set_faults(self, faults: Faults) -> None:
         self._faults = faults
         self._attribute_faults()
@@ -107,7 +116,8 @@ class Headend:
         if self.policies.pending:
             return 0
         relearned = None if self.converged else self._started + self.config.relearn_time
-        deadlines = (self.rib.deadline(), self.on_demand.deadline(), relearned)
+        held = self._topology_due if self.rib.tables.is_unsettled(Family.LINK_STATE) else None
+        deadlines = (self.rib.deadline(), self.on_demand.deadline(), relearned, held)
         return min((time for time in deadlines if time is not None), default=None)
 
     def settle(self, now: float) -> Step:
@@ -147,7 +157,7 @@ class Headend:
         self.topology.set_router_id(self.router_id)
 
     def _settle_topology(self, now: float) -> list[Condition]:
-        for _, selected in self.rib.tables.settle([Safi.LINK_STATE]):
+        for _, selected in self.rib.tables.settle([Safi.LINK_STATE] if now >= self._topology_due else []):
             for path, nlri in selected.items():
                 for item in cast(list[bytes], nlri):
                     if path is None:
@@ -155,6 +165,7 @@ class Headend:
                         continue
                     for refusal in self.topology.learn(item, path.advertisement.attributes.link_state):
                         self.rib.refuse(self.rib.peers[path.session.peer], refusal, now)
+            self._topology_due = now + self.topology.learnt * _HOLD_PER_NLRI
         sources = (self.config.sids, self.topology.version)
         if sources == self._sids_built_from:
             return []
@@ -198,10 +209,11 @@ class Headend:
         self.policies.set_faults(refused, self._faults.bindings)
 
     def _check_convergence(self, now: float) -> None:
-        if self.converged or self.policies.pending:
+        if self.converged:
             return
         complete = self._neighbors_known and all(peer.synchronised for peer in self.rib.peers.values())
-        if complete or now >= self._started + self.config.relearn_time:
+        busy = self.policies.pending or self.rib.tables.is_unsettled(Family.LINK_STATE)
+        if (complete and not busy) or now >= self._started + self.config.relearn_time:
             self.converged = True
             self.policies.release_unclaimed()
 

@@ -37,5 +37,6 @@ def replay_events(events: Iterable[Timed], config: Config, witness: Witness) -> 
         frame, now = next_frame, max(time, now)
         headend.handle(event, now)
     headend = headend or Headend(config, dataplane.underlay, now)
+    headend.hurry()
     settle_until(headend, now)
     return headend, dataplane

@@ -46,6 +46,9 @@ class Network:
         if self.sids.is_own(sid):
             return None
         if isinstance(sid, IPv6Address):
+            if any(not first.keeps_sid for first in self.sids.first_hops(sid)):
+                text = f"first SID {sid} is our own End.X, but Linux cannot choose the link for an SRv6 list"
+                return Reason(Code.UNSUPPORTED, text)
             return self.srv6_sid(sid)
         hops = self._label(sid) if sid >= FIRST_UNRESERVED_LABEL else ()
         return self._exits(

@@ -81,6 +81,9 @@ class Tables:
                 table.add(path, list(path.nlri))
         return moved
 
+    def is_unsettled(self, family: Family) -> bool:
+        return table_key(family) in self._unsettled
+
     def settle(self, safis: Collection[Safi]) -> Iterator[tuple[TableKey, Selected]]:
         for key in [key for key in self._unsettled if key.safi in safis]:
             table = self._unsettled.pop(key)

@@ -24,6 +24,11 @@ class Topology:
         self._node_parts: Counter[Node] = Counter()
         self._graph: Graph | None = None
 
+    @property
+    def learnt(self) -> int:
+        """How many NLRI it holds."""
+        return len(self._learnt)
+
     def configure(self, config: TopologyConfig) -> None:
         if config != self._config:
             self._config = config
