@@ -12,6 +12,7 @@ from typing import TypeVar
 from bgpsrte.dataplane.interface import Traffic
 from bgpsrte.dataplane.ledger import Entry
 from bgpsrte.dataplane.legs import Unfit, Weighted, group_members
+from bgpsrte.dataplane.neighbour import add_placeholders
 from bgpsrte.dataplane.netlink import Netlink, Refusal
 from bgpsrte.dataplane.nexthop import (
     Behavior,
@@ -69,6 +70,8 @@ class GroupTable:
         known, protocol = self._nexthops, self._protocol
         missing = {nexthop: None for plan in plans.values() for nexthop in plan if nexthop not in known}
         self.interfaces.update(nexthop.interface for nexthop in missing)
+        # Whatever fails here fails for the nexthop too, and is reported there.
+        self._netlink.write(add_placeholders(missing, protocol))
         made, unmade = self._create(missing, lambda id_, nexthop: create_nexthop(id_, protocol, nexthop))
         known.update(made)
 

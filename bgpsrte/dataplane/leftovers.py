@@ -1,13 +1,23 @@
 """Finding and removing whatever carries our protocol number."""
 
-import functools
-from collections.abc import Mapping
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from bgpsrte.dataplane.interface import Options, TableKey
+from bgpsrte.dataplane.neighbour import delete_placeholders
 from bgpsrte.dataplane.netlink import Netlink
 from bgpsrte.dataplane.nexthop import delete_nexthops, dump_objects
-from bgpsrte.dataplane.route import FAMILIES, Template, delete_labels, dump_labels, dump_routes, unpack_route
+from bgpsrte.dataplane.route import (
+    FAMILIES,
+    Place,
+    Template,
+    delete_labels,
+    dump_labels,
+    dump_routes,
+    unpack_route,
+)
 from bgpsrte.wire.family import Afi
 from bgpsrte.wire.prefix import Prefix
 
@@ -32,23 +42,29 @@ def count(netlink: Netlink, protocol: int) -> Leftovers:
     return Leftovers(routes, nexthops, len(_labels(netlink, protocol)))
 
 
-def remove_known(netlink: Netlink, options: Options, routes: Mapping[TableKey, Mapping[Prefix, int]]) -> None:
+def remove_known(
+    netlink: Netlink, options: Options, routes: Mapping[TableKey, Iterable[Prefix]], throws: Iterable[Place]
+) -> None:
     """Spares reading the routes back. All goes in one system call, so being killed meanwhile does no harm."""
     objects = sorted(dump_objects(netlink, options.protocol.__eq__), key=lambda each: not each.members)
-    requests = delete_labels(_labels(netlink, options.protocol), options.protocol)
+    doomed: list[tuple[int, Afi, Iterable[Prefix]]] = [(at.table, at.afi, [at.prefix]) for at in throws]
     if sum(1 for each in objects if each.members) > _FEW_GROUPS:
-        for (table, afi), prefixes in routes.items():
-            if afi is Afi.IPV4:
-                requests += Template(False, table, afi, options, 0).requests(prefixes)
-    netlink.write_unheard(requests + delete_nexthops(each.id for each in objects))
+        doomed += [(table, afi, prefixes) for (table, afi), prefixes in routes.items() if afi is Afi.IPV4]
+    netlink.write_unheard(
+        itertools.chain(
+            delete_labels(_labels(netlink, options.protocol), options.protocol),
+            *(Template(False, table, afi, options, 0).requests(prefixes) for table, afi, prefixes in doomed),
+            delete_nexthops(each.id for each in objects),
+            delete_placeholders(netlink, options.protocol),
+        )
+    )
 
 
 def remove(netlink: Netlink, protocol: int) -> None:
-    requests: list[bytes] = []
-    template = functools.cache(Template)
+    found: dict[tuple[int, Afi, int], list[Prefix]] = defaultdict(list)
     for afi in FAMILIES:
         for place, route in map(unpack_route, dump_routes(netlink, afi, protocol)):
-            options = Options(protocol, route.metric)
-            requests += template(False, place.table, afi, options, 0).requests([place.prefix])
-    netlink.write_unheard(requests)
-    remove_known(netlink, Options(protocol), {})
+            found[place.table, afi, route.metric].append(place.prefix)
+    for (table, afi, metric), prefixes in found.items():
+        netlink.write_unheard(Template(False, table, afi, Options(protocol, metric), 0).requests(prefixes))
+    remove_known(netlink, Options(protocol), {}, ())

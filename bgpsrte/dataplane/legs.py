@@ -10,6 +10,7 @@ with the carrier and take every route along.
 import math
 from socket import AF_INET, AF_INET6
 
+from bgpsrte.dataplane.neighbour import MAPPED
 from bgpsrte.dataplane.nexthop import LOOPBACK, Behavior, Nexthop
 from bgpsrte.dataplane.route import AF_MPLS, FAMILIES
 from bgpsrte.dataplane.underlay import KernelUnderlay
@@ -21,7 +22,6 @@ from bgpsrte.wire.text import printable
 Weighted = dict[Nexthop, int]
 
 _HEAVIEST = 255
-_MAPPED = bytes(10) + b"\xff\xff"
 _ECMP_COPIES = 16
 """Each SRv6 nexthop remembers one route to its first SID, so it takes many to use equal-cost routes."""
 _MOST_LABEL_PATHS = 64
@@ -123,7 +123,7 @@ def _neighbour(leg: Leg, afi: Afi, underlay: KernelUnderlay) -> Nexthop:
     if afi is Afi.IPV6 and len(gateway) == 4:
         if not leg.labels:
             raise Unfit(f"IPv6 needs a label, such as explicit null, to reach IPv4 neighbour {leg.gateway}")
-        gateway = _MAPPED + gateway
+        gateway = MAPPED + gateway
     return Nexthop(AF_INET if len(gateway) == 4 else AF_INET6, interface, gateway, leg.labels)
 
 

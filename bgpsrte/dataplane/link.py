@@ -8,6 +8,7 @@ from bgpsrte.dataplane.netlink import Netlink, attributes, number
 
 NEW_LINK, DELETE_LINK, _GET_LINK = 16, 17, 18
 _NAME, _INFO, _INFO_KIND, _INFO_DATA, _VRF_TABLE = 3, 18, 1, 2, 1
+_CARRIER_LOSSES = 48
 _UP, _CARRIER = 0x1, 0x10000
 _HEAD = struct.Struct("=4xiI4x")
 
@@ -18,6 +19,13 @@ class Link(NamedTuple):
     usable: bool
     """Enabled, and with a carrier."""
     vrf_table: int | None
+    carrier_losses: int
+    """Shows a loss that was over before the kernel announced it."""
+
+    def failed_since(self, old: "Link") -> bool:
+        return (
+            old.usable > self.usable or old.enabled > self.enabled or old.carrier_losses < self.carrier_losses
+        )
 
 
 def unpack_link(body: bytes) -> tuple[int, Link]:
@@ -27,7 +35,10 @@ def unpack_link(body: bytes) -> tuple[int, Link]:
     is_vrf = info.get(_INFO_KIND) == b"vrf\0"
     table = number(attributes(info[_INFO_DATA])[_VRF_TABLE]) if is_vrf else None
     name = os.fsdecode(found[_NAME].rstrip(b"\0"))
-    return index, Link(name, bool(flags & _UP), flags & (_UP | _CARRIER) == _UP | _CARRIER, table)
+    enabled = bool(flags & _UP)
+    return index, Link(
+        name, enabled, enabled and bool(flags & _CARRIER), table, number(found.get(_CARRIER_LOSSES))
+    )
 
 
 def dump_links(netlink: Netlink) -> dict[int, Link]:

@@ -108,7 +108,9 @@ class LinuxDataplane:
                 # Not in a thread: the ledger must hold still, and this is the last thing that we do.
                 with contextlib.closing(Netlink()) as netlink:
                     if not self._ledger.holding:
-                        leftovers.remove_known(netlink, self._options, self.routes)
+                        leftovers.remove_known(
+                            netlink, self._options, self.routes, self._writer.routes.throws
+                        )
                     leftovers.remove(netlink, self._options.protocol)
         self._netlink.close()
 

@@ -54,6 +54,11 @@ _SETTINGS = (
         "a path change takes time for every route; 0 suits only daemons that know nexthop objects",
     ),
 )
+_CAPABLE_SHELL = (
+    "sudo setpriv --reuid=$(id -u) --regid=$(id -g) --init-groups"
+    " --inh-caps=+net_admin,+net_bind_service --ambient-caps=+net_admin,+net_bind_service $SHELL"
+)
+_BGP_PORT, _CAP_NET_BIND_SERVICE = 179, 10
 _DEBIAN_KERNEL = "apt-get install linux-image-$(dpkg --print-architecture)"
 
 
@@ -63,8 +68,9 @@ def probe(netlink: Netlink) -> dict[Plane | None, Finding]:
     srv6, mpls = ask_for_encapsulation(ENCAP_SEG6), ask_for_encapsulation(ENCAP_MPLS)
     codes = {request: refusal.code for request, refusal in netlink.write([nexthop, srv6, mpls]).items()}
     if codes[nexthop] == errno.EPERM:
-        remedy = "systemd-run --pty --uid=$USER -p AmbientCapabilities=CAP_NET_ADMIN bgpsrte ..."
-        return {None: Finding("CAP_NET_ADMIN", "this process lacks CAP_NET_ADMIN", remedy, fatal=True)}
+        return {
+            None: Finding("CAP_NET_ADMIN", "this process lacks CAP_NET_ADMIN", _CAPABLE_SHELL, fatal=True)
+        }
     findings: dict[Plane | None, Finding] = {
         None: Finding("nexthop objects"),
         Plane.SRV6: Finding("SRv6"),
@@ -87,6 +93,9 @@ def examine() -> list[Finding]:
     with contextlib.closing(Netlink()) as netlink:
         findings = list(probe(netlink).values())
         loopback = dump_links(netlink)[LOOPBACK]
+    if findings[0].subject != "CAP_NET_ADMIN":
+        findings.insert(0, Finding("CAP_NET_ADMIN"))
+    findings.insert(1, _examine_listening())
     problem = "it is down, so nothing can be discarded or sent over SRv6"
     findings.append(Finding("lo") if loopback.usable else Finding("lo", problem, "ip link set lo up"))
     if Path("/sys/module/vrf").exists():
@@ -100,10 +109,24 @@ def examine() -> list[Finding]:
         findings.append(Finding(name) if size >= LAST_LABEL else Finding(name, problem, remedy))
     for name, good, otherwise in _SETTINGS:
         with contextlib.suppress(FileNotFoundError):
-            value = Path("/proc/sys", name.replace(".", "/")).read_text().strip()
+            value = _sysctl(name)
             bad = Finding(name, f"it is {value}: {otherwise}", f"sysctl -w {name}={good[0]}")
             findings.append(Finding(name) if value in good else bad)
     return findings
+
+
+def _sysctl(name: str) -> str:
+    return Path("/proc/sys", name.replace(".", "/")).read_text().strip()
+
+
+def _examine_listening() -> Finding:
+    effective = int(Path("/proc/self/status").read_text().split("CapEff:")[1].split()[0], 16)
+    if (
+        effective >> _CAP_NET_BIND_SERVICE & 1
+        or int(_sysctl("net.ipv4.ip_unprivileged_port_start")) <= _BGP_PORT
+    ):
+        return Finding("CAP_NET_BIND_SERVICE")
+    return Finding("CAP_NET_BIND_SERVICE", f"this process cannot listen on port {_BGP_PORT}", _CAPABLE_SHELL)
 
 
 def check_protocol(protocol: int) -> None:

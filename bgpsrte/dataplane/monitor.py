@@ -219,8 +219,12 @@ class Monitor:
             return
         mirror.set_link(index, link if new else None)
         self._news.underlay = self._news.links_changed = True
-        if old and (not new or old.usable > link.usable or old.enabled > link.enabled):
+        if old and (not new or link.failed_since(old)):
             self._news.lost_links.add(index)
+            # A lost carrier leaves plain routes in place, but not nexthop objects.
+            nexthops = (each.nexthop for each in mirror.objects.values())
+            self._outdated |= any(nexthop and nexthop.interface == index for nexthop in nexthops)
+        if old and (not new or old.enabled != link.enabled):
             self._outdated = True
 
 

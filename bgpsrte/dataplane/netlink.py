@@ -13,7 +13,7 @@ import os
 import socket
 import struct
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from pyroute2.netlink import NETLINK_ROUTE
@@ -120,9 +120,15 @@ class Netlink:
         self.writes += len(requests)
         return refused
 
-    def write_unheard(self, requests: Sequence[bytes]) -> None:
+    def write_unheard(self, requests: Iterable[bytes]) -> None:
         """Ignores refusals and so needs only one system call, which not even SIGKILL cuts short."""
-        for batch in _batches(requests, self._most_sent):
+        batch = bytearray()
+        for request in requests:
+            if len(batch) + len(request) > self._most_sent:
+                self.socket.send(batch)
+                batch.clear()
+            batch += request
+        if batch:
             self.socket.send(batch)
         self.discard()
 

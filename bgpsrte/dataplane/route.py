@@ -85,9 +85,9 @@ class Template:
         request = message(NEW_ROUTE, CREATE | APPEND, body) if add else message(DELETE_ROUTE, 0, body)
         self._head, self._middle, self._pack = request[:17], request[18 : -OCTETS[afi]], _PACKERS[afi]
 
-    def requests(self, prefixes: Iterable[Prefix]) -> list[bytes]:
+    def requests(self, prefixes: Iterable[Prefix]) -> Iterator[bytes]:
         head, middle, pack = self._head, self._middle, self._pack
-        return [pack(head, prefix[0], middle, prefix[1:]) for prefix in prefixes]
+        return (pack(head, prefix[0], middle, prefix[1:]) for prefix in prefixes)
 
 
 def _unpack_path(family: int, interface: int, found: dict[int, bytes]) -> Nexthop:

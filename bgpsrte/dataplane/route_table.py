@@ -23,7 +23,7 @@ class RouteTable:
     def __init__(self, netlink: Netlink, options: Options, underlay: KernelUnderlay) -> None:
         self._netlink, self._options, self._underlay = netlink, options, underlay
         self._template = functools.lru_cache(maxsize=1 << 14)(self._make_template)
-        self._throws: Counter[Place] = Counter()
+        self.throws: Counter[Place] = Counter()
         self._throws_of: dict[Entry, set[Place]] = {}
         self.refused: dict[Place, str] = {}
         self.errors = 0
@@ -76,7 +76,7 @@ class RouteTable:
             for place, route in map(unpack_route, dump_routes(self._netlink, afi, protocol)):
                 missing, prefix = snapshot.routes.get(place[:2], {}), place.prefix
                 if route.metric == metric and prefix not in connected.get(place[:2], ()):
-                    if route.kind == THROW and place in self._throws:
+                    if route.kind == THROW and place in self.throws:
                         continue
                     entry = bound.get(place) or (
                         snapshot.groups[missing[prefix]] if prefix in missing else None
@@ -103,14 +103,14 @@ class RouteTable:
             if entry.vrf_tables:
                 held = self._throws_of.setdefault(entry, set())
                 new = _throws(entry, [leg.sids[0].packed for leg in wanted.legs if leg.sids]) - held
-                added += [place for place in new if place not in self._throws]
+                added += [place for place in new if place not in self.throws]
                 held |= new
-                self._throws.update(new)
+                self.throws.update(new)
         self._send_throws(True, added)
 
     def restore_throws(self, places: Iterable[Place] | None) -> None:
         """Adds again those of these places that are throw routes; all of them for None."""
-        self._send_throws(True, self._throws.keys() if places is None else self._throws.keys() & places)
+        self._send_throws(True, self.throws.keys() if places is None else self.throws.keys() & places)
 
     def prune_throws(self, entries: Iterable[Entry]) -> None:
         """After the groups have changed or gone."""
@@ -121,14 +121,16 @@ class RouteTable:
                 if needed:
                     self._throws_of[entry] = needed
                 for place in held - needed:
-                    self._throws[place] -= 1
-                    if not self._throws[place]:
-                        del self._throws[place]
+                    self.throws[place] -= 1
+                    if not self.throws[place]:
+                        del self.throws[place]
                         unused.append(place)
         self._send_throws(False, unused)
 
     def _send_throws(self, add: bool, places: Iterable[Place]) -> None:
-        self.send([self._template(add, table, afi, 0).requests([prefix])[0] for table, afi, prefix in places])
+        self.send(
+            [it for at in places for it in self._template(add, at.table, at.afi, 0).requests([at.prefix])]
+        )
 
 
 def _throws(entry: Entry, first_sids: list[bytes]) -> set[Place]:

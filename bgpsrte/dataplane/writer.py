@@ -67,7 +67,7 @@ class Writer(threading.Thread):
             self._retry_at, self._delay = None, min(2 * self._delay, _LONGEST_DELAY)
         again = True
         while again:
-            if due or self._broken:
+            if due:
                 self._queue_retries()
             due, work = False, self._ledger.take()
             questions += work.questions
@@ -81,6 +81,7 @@ class Writer(threading.Thread):
                 log.exception("programming the kernel failed; everything will be checked and tried again")
                 self._broken, again = True, False
                 with self._ledger.lock:
+                    self._ledger.backlog.audit = Audit.EVERYTHING
                     self._ledger.backlog.released.update(work.released)
             self._ledger.writing = Backlog()
         if not (self._faults or self.routes.refused or self._broken):
@@ -96,7 +97,7 @@ class Writer(threading.Thread):
         """A refused route means that the kernel is not as we believe, so it is read back."""
         with self._ledger.lock:
             self._ledger.backlog.retry = True
-            if self._broken or self.routes.refused:
+            if self.routes.refused:
                 self._ledger.backlog.audit = Audit.EVERYTHING
 
     def _round(self, work: Backlog) -> bool:

@@ -101,8 +101,10 @@ class Network:
 
         left.ip(f"link add {name} type veth peer name {name} netns {right.name}", *configure(1))
         right.ip(*configure(2))
-        # IPv6 starts on a link only when the kernel has noticed its carrier, up to a second later.
         for node in left, right:
+            # A burst must survive the wait for its neighbour's address.
+            node.sysctl(*(f"net.ipv{version}.neigh.{name}.unres_qlen_bytes=16000000" for version in (4, 6)))
+            # IPv6 starts on a link only when the kernel has noticed its carrier, up to a second later.
             wait_for(lambda node=node: node.show(f"link show {name}")[0]["operstate"] == "UP", name)
         return name
 

@@ -1,0 +1,82 @@
+from ipaddress import IPv6Address
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bgpsrte.dataplane.legs import Unfit, group_members, label_paths, scaled
+from bgpsrte.dataplane.link import Link
+from bgpsrte.dataplane.underlay import KernelUnderlay
+from bgpsrte.forwarding import Leg
+from bgpsrte.wire.sr_policy import Plane
+from tests.dataplane.rig import binding, ipv4, ipv6, over, via
+
+
+@pytest.fixture
+def underlay():
+    underlay = KernelUnderlay()
+    underlay.label_table_size = 2000
+    for index, name in enumerate(["lo", "eth1"], 1):
+        underlay.mirror.set_link(index, Link(name, True, True, None, 0))
+    return underlay
+
+
+@pytest.mark.parametrize(
+    ("weights", "expected"),
+    [
+        ([7], [1]),
+        ([100, 300], [1, 3]),
+        ([254, 255], [254, 255]),
+        ([1, 2**32 - 1], [1, 255]),
+        ([999, 1000], [1, 1]),
+    ],
+)
+def test_weights_keep_their_ratio_where_it_fits(weights, expected):
+    assert scaled(weights) == expected
+
+
+@settings(derandomize=True)
+@given(st.lists(st.integers(1, 2**32 - 1), min_size=1, max_size=8))
+def test_a_scaled_weight_is_within_one_step_of_the_true_one(weights):
+    result = scaled(weights)
+    assert all(1 <= each <= 255 for each in result)
+    for true, each in zip(weights, result, strict=True):
+        assert abs(true / max(weights) - each / max(result)) <= 1 / 255
+
+
+def test_equal_legs_become_one_member_of_their_summed_weight(underlay):
+    group = ipv4(1, via("10.0.1.2"), via("10.0.1.3"), via("10.0.1.2", weight=2))
+    assert list(group_members(group, underlay).values()) == [3, 1]
+
+
+def test_a_label_keeps_a_light_path_within_the_kernels_room(underlay):
+    paths = label_paths(binding(1000, via("10.0.1.2", 16), via("10.0.1.2", 17, weight=10**6)), underlay)
+    assert len(paths) <= 64
+    assert [path.labels for path in paths].count((16,)) == 1
+
+
+@pytest.mark.parametrize(
+    ("wanted", "cause"),
+    [
+        (ipv6(1, via("10.0.1.2")), "IPv6 needs a label"),
+        (ipv4(1, via("10.0.7.2")), "there is no interface eth7"),
+        (ipv4(1, Leg(1, IPv6Address("fd00::1"), None)), "fd00::1 is on no connected network"),
+        (ipv4(1, via("10.0.1.2", *range(16, 47))), "at most 30 labels, not 31"),
+        (ipv4(1, over(*["fc00::1"] * 128)), "at most 127 SIDs, not 128"),
+        (binding("fc00::b", via("10.0.1.2", 16)), "only to SRv6 segment lists"),
+    ],
+)
+def test_what_linux_cannot_do_is_refused_with_the_cause(underlay, wanted, cause):
+    with pytest.raises(Unfit, match=cause):
+        group_members(wanted, underlay)
+
+
+def test_a_label_cannot_bind_an_srv6_list(underlay):
+    with pytest.raises(Unfit, match="only to MPLS segment lists"):
+        label_paths(binding(1000, over("fc00::1")), underlay)
+
+
+def test_an_encapsulation_that_the_kernel_lacks_is_never_sent_bare(underlay):
+    underlay.missing[Plane.MPLS] = "the kernel lacks MPLS"
+    with pytest.raises(Unfit, match="lacks MPLS"):
+        group_members(ipv4(1, via("10.0.1.2", 16)), underlay)
