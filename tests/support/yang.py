@@ -1,9 +1,12 @@
 """Every tree that a test produces goes through libyang here."""
 
 import json
+from ctypes import byref
 
 from bgpsrte.model import schema
 from bgpsrte.model.state.tree import State
+
+_RPC_REPLY, _JSON, _STRICT = 3, 2, 0x20000
 
 
 def validated(tree):
@@ -17,6 +20,19 @@ def validated(tree):
 def validated_notification(notification):
     schema.context().parse_notification(json.dumps(notification)).close()
     return notification
+
+
+def validated_output(operation, output):
+    """The product never has libyang read an RPC's output, so this goes beneath the binding."""
+    context = schema.context()
+    with context._reading(json.dumps({f"bgpsrte:{operation}": output}), "json") as (source, tree):
+        root = tree._root
+        context.check(
+            context.library.parse_op(context.pointer, source, _JSON, _RPC_REPLY, _STRICT, byref(root))
+        )
+        context.check(context.library.c.lyd_validate_op(root, None, _RPC_REPLY, None))
+    tree.close()
+    return output
 
 
 def state_of(lab, config_tree=None, counters=None):

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from heapq import merge
 from ipaddress import ip_address
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, cast
 
 from bgpsrte.dataplane.interface import State
@@ -85,16 +86,18 @@ def ref_count(source: Source, policy: PolicyKey) -> int:
 
 
 def sample(source: Source, policy: PolicyKey, *, or_any: bool) -> list[tuple[Path, Prefix]]:
-    """The policy's lowest routes. Among too many to examine: none, or else any."""
-    paths = (path for group in _carried(source, policy) for path in group.paths if path.best_for)
-    every = ((path, cast(Prefix, prefix)) for path in paths for prefix in path.nlri)
-    examined = list(islice(every, MOST_EXAMINED + 1))
-    if len(examined) > MOST_EXAMINED and not or_any:
-        return []
-    examined.sort(
-        key=lambda r: (r[0].advertisement.rd or b"", r[0].advertisement.family.afi, prefix_order(r[1]))
-    )
-    return list(islice((route for route in examined if _wins(source, *route)), SAMPLE_SIZE))
+    """The policy's first routes, shortest prefix first. Among too many to examine: none, or else any."""
+    runs, room = [], MOST_EXAMINED
+    for path in (path for group in _carried(source, policy) for path in group.paths if path.best_for):
+        if len(path.nlri) > room and not or_any:
+            return []
+        prefixes = sorted(islice(cast(set[Prefix], path.nlri), room))
+        runs.append(zip(repeat(path), prefixes))
+        room -= len(prefixes)
+        if not room and or_any:
+            break
+    routes = merge(*runs, key=lambda r: (r[0].advertisement.rd or b"", r[0].advertisement.family.afi, r[1]))
+    return list(islice((route for route in routes if _wins(source, *route)), SAMPLE_SIZE))
 
 
 def route_name(path: Path, prefix: Prefix) -> Members:
@@ -156,6 +159,4 @@ def _kernel(source: Source, table: int, prefix: Prefix, path: Path) -> Members:
     group = source.headend.steering.by_id.get(path.group)
     if not group or not group.installed:
         return {}
-    if source.refused(group):
-        return kernel_status(source.dataplane.group_status(group.id))
     return kernel_status(asked(source.dataplane.route_status, table, group.service.afi, prefix))

@@ -1,0 +1,96 @@
+"""Accounts for every node of the modules. BGPSRTE_WRITE_DOCS=1 rewrites the table in docs/yang.md."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from bgpsrte.model import schema
+from bgpsrte.model.config.coverage import Use, config_coverage
+from bgpsrte.model.libyang import Context
+from bgpsrte.model.libyang_nodes import describe
+from bgpsrte.model.notifications import notification
+from tests.support.engine import policy
+from tests.support.states import busy, every_state, learning
+
+PAGE = Path(__file__).parents[2] / "docs/yang.md"
+TABLE = re.compile(r"^\| Subtree \|.*?\n\n", re.M | re.S)
+KINDS = ("Filled", "Configuration", "Refused", "Not supported")
+SERVED_BY_RESTCONF = ("ietf-restconf-monitoring", "ietf-yang-library")
+ONLY_WITH_A_BACKUP_PATH = "/forwarding-path/backup-path-id"
+# A leaf counts under the last of these that its path holds.
+SUBTREES = {
+    "ietf-routing: `routing`": "/ietf-routing:routing/",
+    "ietf-bgp: `global`": "/ietf-bgp:bgp/global/",
+    "ietf-bgp: `neighbors`": "/ietf-bgp:bgp/neighbors/",
+    "ietf-bgp-srte: `routes`, six families": "/ietf-bgp-srte:routes/",
+    "ietf-bgp-srte: `explicit-policies`, two families": "/explicit-policies/",
+    "ietf-bgp-srte: `on-demand-policies`": "/on-demand-policies/",
+    "ietf-bgp-srte: `policy-state`": "/policy-state/sr-policy/",
+    "ietf-sr-policy: `attributes`": "/traffic-engineering/attributes/",
+    "ietf-sr-policy: `policy`": "/policies/policy/",
+    "ietf-sr-policy: `candidate-path`": "/candidate-paths/",
+    "ietf-sr-policy: `forwarding-paths`": "/forwarding-paths/",
+    "ietf-sr-policy: notifications": "/ietf-sr-policy:sr-policy-",
+    "RFC 9020: `sr-mpls`": ":sr-mpls/",
+    "RFC 9020: notifications": "/ietf-segment-routing-mpls:segment-routing-",
+    "bgpsrte: settings": "/bgpsrte:",
+    "bgpsrte: `status`": "/bgpsrte:status/",
+}
+
+
+def paths_in(node, path=""):
+    if isinstance(node, dict):
+        return {each for name, child in node.items() for each in paths_in(child, f"{path}/{name}")}
+    return {path}.union(*(paths_in(entry, path) for entry in node)) if isinstance(node, list) else {path}
+
+
+def leaves_of(root):
+    nodes = (node for node in root.descendants() if node.module not in SERVED_BY_RESTCONF)
+    return {node.path: node for node in nodes if node.type and "routing-state" not in node.path}
+
+
+def without_deviations():
+    context = schema.context()
+    modules = {name: schema.FEATURES.get(name, ("*",)) for name in context.modules if "bgpsrte" not in name}
+    modules |= dict.fromkeys(schema.RFC_MODULES, ())
+    return describe(Context(context.library, [schema.yang_directory(), schema.rfc_directory()], modules))
+
+
+@pytest.fixture(scope="module")
+def account():
+    """Each leaf's kind, or None."""
+    switching = busy()
+    switching.announce(policy([16002], distinguisher=3, preference=200, policy_name=b"gold", bsid=24002))
+    switching.announce(policy([16002], color=107, policy_name=b"late", bsid=24001, specified_only=True))
+    notices = switching.notices + learning().notices
+    trees = [state.as_dict() for state in every_state()] + [notification(notice) or {} for notice in notices]
+    produced, uses, served = paths_in(trees), config_coverage(schema.root()), leaves_of(schema.root())
+
+    def kind(path):
+        if path not in served or path.endswith(ONLY_WITH_A_BACKUP_PATH):
+            return "Not supported"
+        if uses.get(path) in (Use.READ, Use.KEPT):
+            return "Configuration"
+        return "Filled" if path in produced else "Refused" if path in uses else None
+
+    return {path: kind(path) for path in leaves_of(without_deviations()) | served}
+
+
+def test_every_leaf_is_filled_configurable_refused_or_not_supported(account):
+    unaccounted = [path for path, kind in account.items() if kind is None]
+    assert not unaccounted, "\n".join(unaccounted)
+
+
+def test_the_table_in_the_docs_is_current(account):
+    rows = {name: Counter() for name in SUBTREES}
+    for path, kind in account.items():
+        rows[[name for name, part in SUBTREES.items() if part in path][-1]][kind] += 1
+    lines = [("Subtree", *KINDS), ("---", *["---:"] * len(KINDS))]
+    lines += [(name, *(str(counts[kind] or "") for kind in KINDS)) for name, counts in rows.items()]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines) + "\n"
+    if os.environ.get("BGPSRTE_WRITE_DOCS"):
+        PAGE.write_text(TABLE.sub(table, PAGE.read_text()))
+    assert TABLE.search(PAGE.read_text())[0] == table
