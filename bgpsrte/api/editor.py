@@ -25,9 +25,10 @@ class Editor:
     async def edit(self, what: str, change: Callable[[Revision], Edits]) -> tuple[Revision, Revision]:
         """The revisions before and after. `change` runs in a worker thread, and may raise to refuse."""
         # A client that hangs up must not leave an edit saved but not applied.
-        revisions = await asyncio.shield(
-            self._advance(lambda: self.store.prepare(change(self.store.revision)))
-        )
+        return await asyncio.shield(self._edit(what, change))
+
+    async def _edit(self, what: str, change: Callable[[Revision], Edits]) -> tuple[Revision, Revision]:
+        revisions = await self._advance(lambda: self.store.prepare(change(self.store.revision)))
         if self.store.persistent:
             log.info("configuration edited: %s", what)
         else:

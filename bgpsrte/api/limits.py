@@ -12,4 +12,7 @@ LARGE_ANSWER_PIECES = 64
 LARGE_QUERIES = 4
 STALL_SECONDS = 30.0
 """How long a client may leave an answer unread, or a body unsent."""
+TCP_CONNECTIONS = 128
+"""Strangers must not use up the descriptors that the daemon needs."""
+IDLE_SECONDS = 75.0
 REQUEST_LINE_BYTES = 8190

@@ -5,18 +5,16 @@ plain steps, fetches where they end, and evaluates there. Any doubt widens the f
 """
 
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 from bgpsrte.api.paths import Step, canonical
 from bgpsrte.errors import Failure
 from bgpsrte.model import schema
 from bgpsrte.model.libyang_nodes import SchemaNode
 
-Entries = Callable[[list[Step]], list[dict[str, Any]]]
-"""Fetches the keys of every entry of the list that the steps end in."""
-
 _MOST_BRANCHES = 16
+_ROUTE_KEYS = ("prefix", "neighbor", "add-path-id")
 _NAME = r"[A-Za-z_][\w.-]*(?::[A-Za-z_][\w.-]*)?"
 _LITERAL = r"""'[^']*'|"[^"]*\""""
 _TOKEN = re.compile(rf"{_LITERAL}|{_NAME}|\.\.|::|//|\S")
@@ -25,13 +23,21 @@ _OPERATORS = ("and", "or", "div", "mod")
 _OUTWARD = ("..", "::", "current", "deref")
 
 
+class Directory(Protocol):
+    def entries(self, steps: Sequence[Step]) -> list[dict[str, Any]]:
+        """The keys of every entry of the list that the steps end in."""
+
+    def paths(self, prefix: str) -> list[dict[str, Any]]:
+        """The keys of every BGP path to a prefix outside VPNs."""
+
+
 class _Location(NamedTuple):
     name: str
     predicates: list[str]
     """Their tokens, with a space between each two."""
 
 
-def resources(xpath: str, entries: Entries) -> list[list[Step]]:
+def resources(xpath: str, directory: Directory) -> list[list[Step]]:
     """An empty path is the whole tree. No path at all means that nothing can match."""
     paths: list[list[str]] = [[]]
     depth = 0
@@ -41,7 +47,9 @@ def resources(xpath: str, entries: Entries) -> list[list[Step]]:
             paths.append([])
         else:
             paths[-1].append(token)
-    found = [steps for tokens in paths for steps in _descend([], _leading(tokens), entries)]
+    found = [steps for tokens in paths for steps in _descend([], _leading(tokens), directory)]
+    # A list goes before single entries of it, so that merging them leaves each in its position.
+    found.sort(key=lambda steps: (len(steps), bool(steps and steps[-1].keys)))
     return [[]] if [] in found else found
 
 
@@ -77,33 +85,35 @@ def _ends_step(token: str) -> bool:
     return token in ("]", ".") or (bool(re.fullmatch(_NAME, token)) and token not in _OPERATORS)
 
 
-def _descend(steps: list[Step], rest: Sequence[_Location], entries: Entries) -> list[list[Step]]:
+def _descend(steps: list[Step], rest: Sequence[_Location], directory: Directory) -> list[list[Step]]:
     if not rest:
         return [steps]
     nodes = _children(steps[-1].node if steps else schema.root(), rest[0].name)
     if len(nodes) != 1:
         return [steps] if nodes else []
     node, predicates = nodes[0], rest[0].predicates
-    if node.kind == "container":
-        here = [*steps, Step(node)]
-        return [here] if predicates else _descend(here, rest[1:], entries)
-    if node.kind != "list":
-        return [steps]
     whole = [[*steps, Step(node)]]
+    if node.kind == "container" and not predicates:
+        return _descend(whole[0], rest[1:], directory)
+    if node.kind != "list":
+        return whole
     wanted, only_keys = _keys_asked(node, predicates)
     if node.keys and len(wanted) == len(node.keys):
-        try:
-            choices = [canonical([*steps, Step(node, tuple(wanted[key] for key in node.keys))])]
-        except Failure:
-            return whole
+        found: list[dict[str, Any]] = [wanted]
+    elif node.keys == _ROUTE_KEYS and "prefix" in wanted:
+        # People know a route's prefix, and seldom its other keys.
+        found = directory.paths(wanted["prefix"])
     elif node.keys and only_keys and _crosses_list(node, rest[1:]):
         # As for the few control plane protocols, which stand above every list of routes.
-        choices = [[*steps, Step(node, tuple(each[key] for key in node.keys))] for each in entries(whole[0])]
-        if len(choices) > _MOST_BRANCHES:
+        if len(found := directory.entries(whole[0])) > _MOST_BRANCHES:
             return whole
     else:
         return whole
-    return [found for choice in choices for found in _descend(choice, rest[1:] if only_keys else [], entries)]
+    try:
+        choices = [canonical([*steps, Step(node, tuple(each[key] for key in node.keys))]) for each in found]
+    except Failure:
+        return whole
+    return [path for choice in choices for path in _descend(choice, rest[1:] if only_keys else [], directory)]
 
 
 def _children(parent: SchemaNode, name: str) -> list[SchemaNode]:

@@ -48,7 +48,7 @@ def parse_path(text: str) -> list[Step]:
         keys = tuple(map(_decoded, values.split(","))) if has_keys else ()
         expected = ("its value",) if node.kind == "leaf-list" else node.keys
         if keys and len(keys) != len(expected):
-            raise Failure(f"{node.name} takes {f'the keys {expected}' if expected else 'no key'}")
+            raise Failure(f"after {node.name}= must come: {','.join(expected) or 'nothing; it is no list'}")
         steps.append(Step(node, keys))
         parent = node
     return canonical(steps)

@@ -84,6 +84,7 @@ class Api:
             handler_cancellation=True,
             shutdown_timeout=_LAST_WORDS_SECONDS,
             max_line_size=limits.REQUEST_LINE_BYTES,
+            keepalive_timeout=limits.IDLE_SECONDS,
             auto_decompress=False,
         )
         await runner.setup()

@@ -4,7 +4,9 @@ import os
 import socket
 import ssl
 from pathlib import Path
+from typing import Any
 
+from bgpsrte.api import limits
 from bgpsrte.api.listeners import Listeners
 from bgpsrte.documents import read_text
 from bgpsrte.errors import Failure
@@ -42,10 +44,26 @@ def _clear(path: Path) -> None:
     raise OSError("another process listens there")
 
 
+class _LimitedListener(socket.socket):
+    """Hangs up on a connection past the limit, before TLS has cost anything."""
+
+    _accepted: tuple[socket.socket, ...] = ()
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        connection, address = super().accept()
+        self._accepted = tuple(each for each in self._accepted if each.fileno() >= 0)
+        if len(self._accepted) >= limits.TCP_CONNECTIONS:
+            connection.close()
+            raise ConnectionAbortedError
+        self._accepted += (connection,)
+        return connection, address
+
+
 def bind_tcp(listeners: Listeners) -> socket.socket:
     host, port = listeners.address()
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        return _LimitedListener(fileno=socket.create_server((host, port), family=family).detach())
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0]
         raise Failure(f"cannot listen on {listeners.tcp}: {cause}") from error

@@ -8,6 +8,7 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
@@ -32,12 +33,13 @@ _PER_TURN = 200
 _NOTIFICATION_NAMESPACE = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 
 
+@dataclass(frozen=True, eq=False)
 class _Subscriber:
-    def __init__(self, form: Format, transport: asyncio.Transport | None) -> None:
-        self.form = form
-        self.transport = transport
-        self.queue: deque[bytes] = deque()
-        self.woken = asyncio.Event()
+    form: Format
+    queue: deque[bytes]
+    woken: asyncio.Event
+    patience: asyncio.Timeout
+    """Runs once it is dismissed, in case it never reads why."""
 
 
 class EventStream:
@@ -68,20 +70,17 @@ class EventStream:
             return response
         if len(self.subscribers) >= limits.SUBSCRIBERS:
             raise busy(f"the stream has {limits.SUBSCRIBERS} subscribers, the limit")
-        subscriber = _Subscriber("xml" if request.match_info["form"] == "xml" else "json", request.transport)
+        form: Format = "xml" if request.match_info["form"] == "xml" else "json"
+        subscriber = _Subscriber(form, deque(), asyncio.Event(), asyncio.timeout(None))
         response.force_close()
         self.subscribers.add(subscriber)
         try:
-            await response.prepare(request)
-            queue = subscriber.queue
-            while queue or subscriber in self.subscribers:
-                if queue:
-                    await response.write(b"".join(queue.popleft() for _ in range(min(len(queue), _PER_TURN))))
-                else:
-                    subscriber.woken.clear()
-                    await subscriber.woken.wait()
-        except ConnectionError:
-            pass
+            async with subscriber.patience:
+                await response.prepare(request)
+                await self._send(subscriber, response)
+        except (ConnectionError, TimeoutError):
+            if request.transport:
+                request.transport.abort()
         finally:
             self.subscribers.discard(subscriber)
         return response
@@ -90,6 +89,15 @@ class EventStream:
         self._pending.clear()
         for subscriber in list(self.subscribers):
             self._dismiss(subscriber, tag, cause)
+
+    async def _send(self, subscriber: _Subscriber, response: web.StreamResponse) -> None:
+        queue = subscriber.queue
+        while queue or subscriber in self.subscribers:
+            if queue:
+                await response.write(b"".join(queue.popleft() for _ in range(min(len(queue), _PER_TURN))))
+            else:
+                subscriber.woken.clear()
+                await subscriber.woken.wait()
 
     async def _publish_pending(self) -> None:
         while self._pending:
@@ -135,13 +143,7 @@ class EventStream:
         subscriber.queue.append(f"event: error\ndata: {errors}\n\n".encode())
         subscriber.woken.set()
         self.subscribers.discard(subscriber)
-        if subscriber.transport:
-            asyncio.get_running_loop().call_later(limits.STALL_SECONDS, _abort, subscriber.transport)
-
-
-def _abort(transport: asyncio.Transport) -> None:
-    if not transport.is_closing() or transport.get_write_buffer_size():
-        transport.abort()
+        subscriber.patience.reschedule(asyncio.get_running_loop().time() + limits.STALL_SECONDS)
 
 
 def _event(time: float, event: dict[str, Any], form: Format) -> bytes:

@@ -6,7 +6,8 @@ libyang does that in a child process, since nothing else can stop it, and some e
 import json
 import multiprocessing
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from ipaddress import ip_network
 from multiprocessing.connection import Connection
 from typing import Any, Protocol
 
@@ -25,45 +26,61 @@ SECONDS = 30
 _ANY_TREE = '{"bgpsrte:status": {"converged": true}}'
 
 
-class Fetch(Protocol):
-    def __call__(self, path: str, form: str = ..., **query: object) -> Iterator[bytes]: ...
+class Server(Protocol):
+    def stream(self, path: str, form: str = ..., **query: object) -> Iterator[bytes]: ...
+
+    def operation(self, name: str, input: Mapping[str, object]) -> dict[str, Any]: ...
 
 
-def evaluate(xpath: str, form: Format, fetch: Fetch) -> str:
+def evaluate(xpath: str, form: Format, server: Server) -> str:
     """The matches, as one tree from the root."""
     if len(xpath) > LONGEST:
         raise Failure(f"the XPath has {len(xpath)} characters; the limit is {LONGEST}")
     schema.root()
     _apart(lambda: _select(xpath, [_ANY_TREE], form))
-    room = MOST_BYTES
+    fetcher = _Fetcher(server)
+    needed = resources(xpath, fetcher)
+    if not needed:
+        fetcher.content([], depth=1)  # Nothing can match, but a missing daemon is still an error.
+    documents = [json.dumps(fetcher.document(steps), ensure_ascii=False) for steps in needed]
+    return _apart(lambda: _select(xpath, documents, form))
 
-    def content(steps: Sequence[Step], **query: object) -> Any:
-        nonlocal room
+
+class _Fetcher:
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self._room = MOST_BYTES
+
+    def content(self, steps: Sequence[Step], **query: object) -> Any:
         raw = bytearray()
-        for piece in fetch(path_text(steps), "json", **query):
+        for piece in self._server.stream(path_text(steps), "json", **query):
             raw += piece
-            if len(raw) > room:
+            self._room -= len(piece)
+            if self._room < 0:
                 raise Failure(
                     f"the XPath needs more than {MOST_BYTES >> 20} MiB of state, the limit; "
                     "start it at the root and give list keys, or leave it out"
                 )
-        room -= len(raw)
         return next(iter(json.loads(raw or "{}").values()), None)
 
-    def entries(steps: list[Step]) -> list[dict[str, Any]]:
-        return content(steps, fields=";".join(steps[-1].node.keys)) or []
-
-    def document(steps: list[Step]) -> dict[str, Any]:
-        found = content(steps)
+    def document(self, steps: Sequence[Step]) -> dict[str, Any]:
+        found = self.content(steps)
         if found is None or not steps:
             return found or {}
         return enclose(steps[:-1], {steps[-1].member: found})
 
-    needed = resources(xpath, entries)
-    if not needed:
-        content([], depth=1)  # Nothing can match, but a missing daemon is still an error.
-    documents = [json.dumps(document(steps), ensure_ascii=False) for steps in needed]
-    return _apart(lambda: _select(xpath, documents, form))
+    def entries(self, steps: Sequence[Step]) -> list[dict[str, Any]]:
+        return self.content(steps, fields=";".join(steps[-1].node.keys)) or []
+
+    def paths(self, prefix: str) -> list[dict[str, Any]]:
+        try:
+            ip_network(prefix, strict=False)
+        except ValueError:
+            return []
+        route = self._server.operation("explain-route", {"destination": prefix}).get("route", {})
+        # A labelled and a plain path can share their keys, and each is in a list of its own.
+        keys = dict.fromkeys((path["neighbor"], path["add-path-id"]) for path in route.get("path", []))
+        return [{"prefix": route["prefix"], "neighbor": peer, "add-path-id": number} for peer, number in keys]
 
 
 def _select(xpath: str, documents: Sequence[str], form: Format) -> str:

@@ -37,7 +37,7 @@ def get(xpath: str | None, socket: Path, form: "Format") -> None:
         return
     from bgpsrte.api.xpath import evaluate
 
-    sys.stdout.buffer.write(evaluate(xpath, form, client.stream).encode())
+    sys.stdout.buffer.write(evaluate(xpath, form, client).encode())
 
 
 def _unwrapped(pieces: Iterable[bytes]) -> Iterator[bytes]:
