@@ -35,3 +35,8 @@ $(VENV)/.runs: pyproject.toml | $(BIN)/pip
 $(VENV)/.develops: $(VENV)/.runs
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@
+
+# make bench BENCH="race --runs 1" runs a part.
+bench: $(VENV)/.develops
+	tools/install-debian-packages bench
+	$(BIN)/python -m benchmarks $(BENCH)

@@ -1,22 +1,19 @@
-"""Times 1,000 dynamic paths on 1,000 nodes and 4,000 links, and again after a link fails.
-
-Run it from the project's root: python -m benchmarks.dynamic_paths
-"""
+"""1,000 on-demand policies on 1,000 nodes and 4,000 links, through the engine, and again after a link fails."""
 
 import random
 import time
 from collections import Counter
 from ipaddress import IPv4Address
 
+from bgpsrte.config import Config
+from bgpsrte.policy.config import OnDemandConfig, PolicyConfig, Template
 from bgpsrte.sids.config import SidConfig
-from bgpsrte.sids.database import SidDatabase
-from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.config import TopologyConfig
 from bgpsrte.topology.intent import Intent, LinkRule, Margin, Metric
-from bgpsrte.topology.outcome import ComputedPath
-from bgpsrte.wire.link_state import AdjacencySid, Link
+from bgpsrte.wire.link_state import AdjacencySid, Link, Msd
 from bgpsrte.wire.sr_policy import Plane
-from tests.support.link_state import advertisements, learnt, link_advertisement
+from tests.support.engine import Lab, route
+from tests.support.link_state import advertisements, announcement, link_advertisement, withdrawal
 from tests.support.networks import end_x, loopback, name, node, prefixes
 
 NODES, LINKS, PATHS, MSD = 1000, 4000, 1000, 10
@@ -55,42 +52,41 @@ def random_network(rng):
     )
 
 
-def timed(title, work):
-    start = time.process_time()
-    result = work()
-    print(f"{title:<44}{time.process_time() - start:6.2f} s of CPU")
-    return result
+def _seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
-def settle(computer):
-    changed, slices = 0, [0.0]
-    while computer.pending:
-        start = time.process_time()
-        changed += len(computer.run(20))
-        slices.append(time.process_time() - start)
-    return f"  {changed} changed; the longest turn took {max(slices) * 1000:.0f} ms"
-
-
-def race(config, pairs, plane):
-    topology = timed("learn the topology", lambda: learnt(*pairs))
-    computer = PathComputer(topology)
-    for key in range(PATHS):
-        intent = TEMPLATES[key % len(TEMPLATES)]._replace(plane=plane)
-        computer.request(key, (key,), loopback(2 + key % (NODES - 1)), intent, MSD)
-    print(timed(f"compute {PATHS} {plane} paths", lambda: settle(computer)))
-    paths = [path for path in map(computer.result, range(PATHS)) if isinstance(path, ComputedPath)]
-    print(
-        f"  {len(paths)} found, of {sum(len(path.sids) for path in paths) / len(paths):.1f} SIDs on average"
-    )
+def _measure(network, plane):
+    templates = tuple(Template(1 + n, intent._replace(plane=plane)) for n, intent in enumerate(TEMPLATES))
+    policy = PolicyConfig(on_demand=OnDemandConfig(templates))
+    lab = Lab(Config(policy=policy, sids=SidConfig(msd=Msd(MSD, MSD)), router_id=loopback(1)))
+    lab.send(*(announcement(*pair) for pair in advertisements(network)))
+    routes = [
+        route(
+            f"20.{n >> 8}.{n & 255}.0/24",
+            colors=[1 + n % len(templates)],
+            next_hop=loopback(2 + n % (NODES - 1)),
+        )
+        for n in range(PATHS)
+    ]
+    first = _seconds(lambda: lab.announce(*routes))
+    policies = lab.headend.policies.by_key.values()
+    paths = [each.active.computed for each in policies if each.up]
     [(busiest, _)] = Counter(link.local_addresses for path in paths for link in path.links).most_common(1)
-    for link in config.links:
-        if busiest in (link.local_addresses, link.remote_addresses):
-            topology.forget(link_advertisement(link)[0])
-    print(timed("compute again after the busiest link fails", lambda: settle(computer)))
-    timed("rebuild the SID database", lambda: SidDatabase(SidConfig(), topology).conditions())
+    failed = [link for link in network.links if busiest in (link.local_addresses, link.remote_addresses)]
+    lab.wait(10)
+    lab.changes.clear()
+    again = _seconds(lambda: lab.send(*(withdrawal(link_advertisement(link)[0]) for link in failed)))
+    moved = sum(len(changes.groups) for changes in lab.changes)
+    print(
+        f"  {plane}: {len(paths)} up in {first:.2f} s; the busiest link fails: {moved} moved in {again:.2f} s"
+    )
 
 
-if __name__ == "__main__":
+def dynamic_paths(runs):
+    print("1,000 on-demand policies on 1,000 nodes and 4,000 links")
     network = random_network(random.Random(1))
-    for each in Plane:
-        race(network, advertisements(network), each)
+    for plane in Plane:
+        _measure(network, plane)

@@ -1,0 +1,118 @@
+"""Two fresh namespaces joined by a veth: a peer that only sends, and a router whose kernel is watched."""
+
+import contextlib
+import re
+import select
+import socket
+import threading
+import time
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from bgpsrte.dataplane.netlink import Netlink, Refusal
+from bgpsrte.dataplane.route import OCTETS, look_up
+from bgpsrte.wire.family import Afi, Family
+from bgpsrte.wire.message import HEADER_LENGTH, MessageType, frame
+from bgpsrte.wire.open import Open, encode_open
+from tests.support.netns import Network
+from tests.support.waiting import wait_for
+
+PEER, ROUTER = "10.0.1.1", "10.0.1.2"
+KEEPALIVE = frame(MessageType.KEEPALIVE, b"")
+PATIENCE = 300
+
+
+class Sender:
+    """An iBGP session that sends prepared bytes as fast as TCP takes them."""
+
+    def __init__(self, node, hold_time):
+        self.alive = True
+        self._turn = threading.Lock()
+        hello = Open(65000, hold_time, IPv4Address(PEER), frozenset(Family))
+        self._socket = wait_for(lambda: self._establish(node, encode_open(hello)), "the BGP session")
+        threading.Thread(target=self._listen, args=(hold_time,), daemon=True).start()
+        threading.Thread(target=self._keep_alive, args=(hold_time / 3,), daemon=True).start()
+
+    @staticmethod
+    def _establish(node, hello):
+        connection = node.socket(socket.AF_INET)
+        with contextlib.suppress(OSError, IndexError):
+            connection.connect((ROUTER, 179))
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.sendall(frame(MessageType.OPEN, hello))
+            for expected in (MessageType.OPEN, MessageType.KEEPALIVE):
+                header = connection.recv(HEADER_LENGTH, socket.MSG_WAITALL)
+                if header[18] != expected:
+                    raise ConnectionError
+                if rest := int.from_bytes(header[16:18]) - HEADER_LENGTH:
+                    connection.recv(rest, socket.MSG_WAITALL)
+                connection.sendall(KEEPALIVE)
+            return connection
+        connection.close()
+        return None
+
+    def _listen(self, hold_time):
+        """The session counts as lost when the router closes it or is silent for the hold time."""
+        with contextlib.suppress(OSError, ValueError):
+            while select.select([self._socket], [], [], hold_time)[0] and self._socket.recv(1 << 16):
+                pass
+        self.alive = False
+
+    def _keep_alive(self, interval):
+        with contextlib.suppress(OSError):
+            while self.alive:
+                self.send(KEEPALIVE)
+                time.sleep(interval)
+
+    def send(self, octets):
+        with self._turn:
+            self._socket.sendall(octets)
+
+    def close(self):
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self._socket.close()
+
+
+class Arena(contextlib.ExitStack):
+    def __init__(self, compat_mode=1):
+        super().__init__()
+        network = Network()
+        self.callback(network.close)
+        self.peer, self.router = network.node("peer"), network.node("router")
+        network.link(self.peer, self.router, 1)
+        self.router.sysctl(f"net.ipv4.nexthop_compat_mode={compat_mode}")
+        with self.router.entered():
+            self.netlink = self.enter_context(contextlib.closing(Netlink()))
+        self._baseline = {version: self._count(version) for version in (4, 6)}
+
+    def connect(self, hold_time=180):
+        return self.enter_context(contextlib.closing(Sender(self.peer, hold_time)))
+
+    def _count(self, version):
+        with self.router.entered():
+            if version == 6:
+                return int(Path("/proc/thread-self/net/rt6_stats").read_text().split()[3], 16)
+            with open("/proc/thread-self/net/fib_triestat", "rb", buffering=0) as statistics:
+                return int(re.search(rb"Prefixes:\s+(\d+)", statistics.read(4096))[1])
+
+    def held(self, version):
+        return self._count(version) - self._baseline[version]
+
+    def wait_for_routes(self, feed):
+        """Counting is slow, so it begins once a sample of 200 is there, each found by one lookup."""
+        afi = Afi.IPV4 if feed.version == 4 else Afi.IPV6
+        for number in [*range(0, feed.routes, max(1, feed.routes // 200)), feed.routes - 1]:
+            address = feed.prefix(number)[1:].ljust(OCTETS[afi], b"\0")
+            wait_for(
+                lambda address=address: not isinstance(look_up(self.netlink, afi, address, 0), Refusal),
+                "a route",
+                PATIENCE,
+            )
+        wait_for(lambda: self.held(feed.version) >= feed.routes, "every route", PATIENCE)
+
+
+def megabytes(pids, field="VmHWM"):
+    """The peak resident memory of these processes together, or with VmRSS the present."""
+    statuses = (Path(f"/proc/{pid}/status").read_text() for pid in pids)
+    return sum(int(re.search(rf"{field}:\s+(\d+)", status)[1]) for status in statuses) * 1024 / 1e6

@@ -1,0 +1,110 @@
+"""From the first UPDATE until the kernel holds every route: BIRD, FRR, bgpsrte and the kernel alone."""
+
+import time
+from functools import cache
+from ipaddress import ip_address
+from statistics import median
+
+from benchmarks.arena import Arena, megabytes
+from benchmarks.feeds import Feed, announcing
+from benchmarks.routers import Bgpsrte, start_bird, start_frr
+from bgpsrte.dataplane.interface import Options
+from bgpsrte.dataplane.route import Template
+from bgpsrte.forwarding import MAIN_TABLE
+from bgpsrte.wire.family import Afi
+
+_VRF = 'headend: {vrf: [{name: blue, table: 100, import-route-target: ["65000:1"]}]}'
+
+
+@cache
+def _octets(feed):
+    return b"".join(announcing(feed.announcements()))
+
+
+def _clock(sender, octets, wait):
+    start = time.perf_counter()
+    sender.send(octets)
+    wait()
+    return time.perf_counter() - start
+
+
+def _peer(start):
+    def run(feed):
+        octets = _octets(feed)
+        with Arena() as arena:
+            pids = start(arena)
+            return _clock(arena.connect(), octets, lambda: arena.wait_for_routes(feed)), megabytes(pids)
+
+    return run
+
+
+def load(arena, feed, *options, config=None, hold_time=180):
+    """A headend that holds the feed's policies and has steered every route, and the seconds for the routes."""
+    octets, headend = _octets(feed), Bgpsrte(arena, *options, config=config)
+    sender = arena.connect(hold_time)
+    sender.send(b"".join(announcing(feed.policies())))
+    headend.wait_for_policies(len(feed.keys()))
+    in_kernel = "none" not in options
+    seconds = _clock(
+        sender,
+        octets,
+        lambda: arena.wait_for_routes(feed) if in_kernel else headend.wait_for_steered(feed.routes),
+    )
+    headend.wait_for_steered(feed.routes)
+    return headend, sender, seconds
+
+
+def bgpsrte(feed, *options, config=None):
+    with Arena() as arena:
+        headend, _, seconds = load(arena, feed, *options, config=config)
+        return seconds, megabytes(headend.pids)
+
+
+def kernel(feed):
+    """The very requests that bgpsrte sends, packed beforehand, in the order of the feed."""
+    afi, hops = Afi.IPV4 if feed.version == 4 else Afi.IPV6, [hop for _, hop in feed.keys()]
+    with Arena() as arena:
+        members = {hop: number for number, hop in enumerate(dict.fromkeys(hops), 1)}
+        arena.router.ip(
+            *(f"nexthop add id {number} via {ip_address(hop)} dev eth1" for hop, number in members.items()),
+            *(f"nexthop add id {1000 + number} group {members[hop]}" for number, hop in enumerate(hops)),
+        )
+        templates = [Template(True, MAIN_TABLE, afi, Options(), 1000 + number) for number in range(len(hops))]
+        requests = [
+            request
+            for number in range(feed.routes)
+            for request in templates[number // feed.per_update % len(hops)].requests([feed.prefix(number)])
+        ]
+        start = time.perf_counter()
+        assert not arena.netlink.write(requests)
+        arena.wait_for_routes(feed)
+        return time.perf_counter() - start, None
+
+
+ALL = {"BIRD": _peer(start_bird), "FRR": _peer(start_frr), "bgpsrte": bgpsrte, "kernel alone": kernel}
+
+
+def _race(title, feed, runs, contestants=ALL):
+    print(title)
+    results = {name: [] for name in contestants}
+    for _ in range(runs):
+        for name, run in contestants.items():
+            results[name].append(run(feed))
+    for name, measured in results.items():
+        seconds, memory = zip(*measured, strict=True)
+        peak = f"{max(memory):6.0f} MB" if memory[0] else ""
+        print(f"  {name:<14}{median(seconds):6.2f} s  ({min(seconds):.2f} to {max(seconds):.2f}) {peak}")
+    _octets.cache_clear()
+
+
+def race(runs):
+    _race("1,000,000 IPv4 routes, 10 per UPDATE", Feed(1_000_000), runs)
+
+
+def feeds(runs):
+    _race("100,000 IPv4 routes, 10 per UPDATE", Feed(100_000), runs, {"bgpsrte": bgpsrte})
+    _race("100,000 IPv4 routes, 1 per UPDATE", Feed(100_000, per_update=1), runs)
+    _race("1,000,000 IPv4 routes, every UPDATE with its own attributes", Feed(1_000_000, distinct=True), runs)
+    _race("1,000,000 IPv6 routes", Feed(1_000_000, version=6), runs)
+    dry_run = {"bgpsrte": lambda feed: bgpsrte(feed, "--dataplane", "none", config=_VRF)}
+    _race("1,000,000 VPN-IPv4 routes, dry run (labels need MPLS)", Feed(1_000_000, vpn=True), runs, dry_run)

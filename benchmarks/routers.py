@@ -1,0 +1,91 @@
+"""The three contestants, each started in the arena with nothing but its one iBGP neighbour."""
+
+import http.client
+import re
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks.arena import PATIENCE, PEER, ROUTER
+from tests.support.daemon import Daemon, neighbor
+from tests.support.waiting import wait_for
+
+_BIRD = f"""
+router id {ROUTER};
+protocol device {{ }}
+protocol kernel {{ ipv4 {{ import none; export all; }}; }}
+protocol kernel {{ ipv6 {{ import none; export all; }}; }}
+protocol bgp {{
+    local {ROUTER} as 65000; neighbor {PEER} as 65000; passive; direct;
+    ipv4 {{ import all; export none; }};
+    ipv6 {{ import all; export none; next hop address fd00:1::2; }};
+}}
+"""
+_BGPD = f"""
+router bgp 65000
+ bgp router-id {ROUTER}
+ neighbor {PEER} remote-as 65000
+ neighbor {PEER} passive
+ address-family ipv6 unicast
+  neighbor {PEER} activate
+"""
+
+
+def _start(arena, *command):
+    process = subprocess.Popen(
+        arena.router.command(*command), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    arena.callback(process.wait)
+    arena.callback(process.kill)
+    return process.pid
+
+
+def _directory(arena):
+    directory = Path(arena.enter_context(tempfile.TemporaryDirectory()))
+    directory.chmod(0o777)
+    return directory
+
+
+def start_bird(arena):
+    directory = _directory(arena)
+    (directory / "bird.conf").write_text(_BIRD)
+    return [_start(arena, "/usr/sbin/bird", "-f", "-c", directory / "bird.conf", "-s", directory / "control")]
+
+
+def start_frr(arena):
+    directory, pids = _directory(arena), []
+    # The netlink buffer is the one that Debian's /etc/frr/daemons gives zebra.
+    for name, text, options in (("zebra", "", ["-s", "90000000"]), ("bgpd", _BGPD, [])):
+        (directory / f"{name}.conf").write_text(text)
+        options += ["-f", directory / f"{name}.conf", "-i", directory / f"{name}.pid", "-P", "0"]
+        options += ["-z", directory / "zserv", "--vty_socket", directory]
+        pids.append(_start(arena, f"/usr/lib/frr/{name}", *options))
+        wait_for((directory / f"{name}.vty").exists, name)
+    return pids
+
+
+class Bgpsrte:
+    def __init__(self, arena, *options, config=None):
+        session = neighbor(PEER, ROUTER, router_id=ROUTER, more="passive; listen 179;")
+        self.daemon = Daemon(
+            session, "--log-level", "warning", "--keep-forwarding", *options, node=arena.router, config=config
+        )
+        arena.enter_context(self.daemon)
+        self.pids = [self.daemon.process.pid, self.daemon.plugin_pid]
+
+    def metric(self, name):
+        connection = http.client.HTTPConnection("localhost")
+        connection.sock = socket.socket(socket.AF_UNIX)
+        connection.sock.connect(str(self.daemon.socket))
+        connection.request("GET", "/metrics")
+        text = connection.getresponse().read().decode()
+        connection.close()
+        found = re.search(rf"^bgpsrte_{re.escape(name)} (\S+)$", text, re.MULTILINE)
+        return float(found[1]) if found else 0
+
+    def wait_for_policies(self, count):
+        wait_for(lambda: self.metric('policies{state="up"}') == count, "the policies", PATIENCE)
+
+    def wait_for_steered(self, count):
+        wait_for(lambda: self.metric('routes{outcome="steered"}') == count, "the routes", PATIENCE)
