@@ -1,4 +1,4 @@
-"""1,000 on-demand policies on 1,000 nodes and 4,000 links, through the engine, and again after a link fails."""
+"""1,000 on-demand policies on 1,000 nodes and 4,000 links, in the engine, and again after a link fails."""
 
 import random
 import time

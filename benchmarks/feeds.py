@@ -32,16 +32,18 @@ class Feed(NamedTuple):
         """On the link between the peer and the router."""
         return str((IPv4Address("10.0.1.100") if self.version == 4 else IPv6Address("fd00:1::100")) + number)
 
-    def keys(self):
+    def policy_keys(self):
         return [(1 + c, self.next_hop(n)) for c in range(self.colors) for n in range(self.next_hops)]
 
     def policies(self):
-        return [policy(IMPLICIT_NULL, color=color, endpoint=endpoint) for color, endpoint in self.keys()]
+        return [
+            policy(IMPLICIT_NULL, color=color, endpoint=endpoint) for color, endpoint in self.policy_keys()
+        ]
 
     def announcements(self):
         service = {"rd": "65000:1", "targets": ["65000:1"], "label": 500} if self.vpn else {}
         example = "10.0.0.0/8" if self.version == 4 else "fd20::/16"
-        shapes = [route(example, colors=[c], next_hop=hop, **service)[0] for c, hop in self.keys()]
+        shapes = [route(example, colors=[c], next_hop=hop, **service)[0] for c, hop in self.policy_keys()]
         for number, start in enumerate(range(0, self.routes, self.per_update)):
             shape = shapes[number % len(shapes)]
             if self.distinct:

@@ -21,6 +21,13 @@ _ROUTES = (
     "/global/afi-safis/afi-safi=ietf-bgp-types:ipv4-unicast/ipv4-unicast/ietf-bgp-srte:routes/"
 )
 _POLICIES = "ietf-routing:routing/ietf-sr-policy:segment-routing/traffic-engineering/policies/"
+# Run by a small process, because a child's peak memory starts from that of the one that forked it.
+_PEAK_KILOBYTES = """
+import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(usage.ru_maxrss)
+sys.exit(bool(status))
+"""
 
 
 def queries(runs):
@@ -35,7 +42,7 @@ def queries(runs):
         client = headend.daemon.client
         asked = {
             "one route": lambda: client.get(_ROUTES + entry("route", prefix(), PEER, 0)),
-            "one policy": lambda: client.get(_POLICIES + entry("policy", *rng.choice(feed.keys()))),
+            "one policy": lambda: client.get(_POLICIES + entry("policy", *rng.choice(feed.policy_keys()))),
             "explain": lambda: client.operation("explain-route", {"destination": str(prefix()[1])})["route"],
         }
         for title, ask in asked.items():
@@ -52,8 +59,9 @@ def queries(runs):
             if not number % 100:
                 peak = max(peak, megabytes(headend.pids, "VmRSS"))
         print(
-            f"  whole tree  {size / 1e6:.0f} MB in {time.perf_counter() - start:.0f} s; memory {before:.0f} MB "
-            f"before, at most {peak:.0f} MB during; the session {'stayed up' if sender.alive else 'was lost'}"
+            f"  whole tree  {size / 1e6:.0f} MB in {time.perf_counter() - start:.0f} s; "
+            f"memory {before:.0f} MB before, at most {peak:.0f} MB during; "
+            f"the session {'stayed up' if sender.alive else 'was lost'}"
         )
 
 
@@ -84,11 +92,7 @@ def replay(runs):
         with tempfile.NamedTemporaryFile() as capture:
             capture.write(pcap(packets))
             capture.flush()
-            # Through a small process: a child's peak memory starts from that of the one that forked it.
             start = time.perf_counter()
-            measuring = "import os,subprocess as s,sys;print(os.wait4(s.Popen(sys.argv[1:],stdout=s.DEVNULL).pid,0)[2][2])"
-            command = [BGPSRTE[0], "-c", measuring, *BGPSRTE, "replay", capture.name]
-            kilobytes = subprocess.run(command, capture_output=True, check=True).stdout
-        print(
-            f"  {routes:>9,} routes {time.perf_counter() - start:6.2f} s {int(kilobytes) * 1024 / 1e6:5.0f} MB"
-        )
+            command = [BGPSRTE[0], "-c", _PEAK_KILOBYTES, *BGPSRTE, "replay", capture.name]
+            peak = int(subprocess.run(command, capture_output=True, check=True).stdout) * 1024 / 1e6
+        print(f"  {routes:>9,} routes {time.perf_counter() - start:6.2f} s {peak:5.0f} MB")

@@ -40,7 +40,7 @@ def _changes(feed, compat_mode, count):
 
     Without MPLS two implicit-null paths forward alike, so the other path is one that drops.
     """
-    [(color, endpoint)] = feed.keys()
+    [(color, endpoint)] = feed.policy_keys()
     dropping = policy([], color=color, endpoint=endpoint, distinguisher=2, drop_upon_invalid=True)
     updates = [*withdrawing(feed.policies()), *announcing(feed.policies())]
     with Arena(compat_mode) as arena:
@@ -73,8 +73,8 @@ def path_change(runs):
         for routes in (100, 1_000_000):
             count = CHANGES if routes == 100 or (version, compat_mode) == (4, 0) else CHANGES // 10
             times = _changes(Feed(routes, version=version, next_hops=1, colors=1), compat_mode, count)
+            worst = quantiles(times, n=100, method="inclusive")[98]
             print(
                 f"  IPv{version}, nexthop_compat_mode {compat_mode}, {routes:>9,} routes: median "
-                f"{median(times):7.1f} ms, 99th percentile {quantiles(times, n=100, method='inclusive')[98]:7.1f}"
-                f" ms of {count}"
+                f"{median(times):7.1f} ms, 99th percentile {worst:7.1f} ms of {count}"
             )

@@ -39,11 +39,11 @@ def _peer(start):
 
 
 def load(arena, feed, *options, config=None, hold_time=180):
-    """A headend that holds the feed's policies and has steered every route, and the seconds for the routes."""
+    """A headend with the feed's policies and every route steered, and the seconds that the routes took."""
     octets, headend = _octets(feed), Bgpsrte(arena, *options, config=config)
     sender = arena.connect(hold_time)
     sender.send(b"".join(announcing(feed.policies())))
-    headend.wait_for_policies(len(feed.keys()))
+    headend.wait_for_policies(len(feed.policy_keys()))
     in_kernel = "none" not in options
     seconds = _clock(
         sender,
@@ -62,7 +62,7 @@ def bgpsrte(feed, *options, config=None):
 
 def kernel(feed):
     """The very requests that bgpsrte sends, packed beforehand, in the order of the feed."""
-    afi, hops = Afi.IPV4 if feed.version == 4 else Afi.IPV6, [hop for _, hop in feed.keys()]
+    afi, hops = Afi.IPV4 if feed.version == 4 else Afi.IPV6, [hop for _, hop in feed.policy_keys()]
     with Arena() as arena:
         members = {hop: number for number, hop in enumerate(dict.fromkeys(hops), 1)}
         arena.router.ip(

@@ -69,7 +69,7 @@ class Bgpsrte:
     def __init__(self, arena, *options, config=None):
         session = neighbor(PEER, ROUTER, router_id=ROUTER, more="passive; listen 179;")
         self.daemon = Daemon(
-            session, "--log-level", "warning", "--keep-forwarding", *options, node=arena.router, config=config
+            session, "--log-level", "error", "--keep-forwarding", *options, node=arena.router, config=config
         )
         arena.enter_context(self.daemon)
         self.pids = [self.daemon.process.pid, self.daemon.plugin_pid]
