@@ -16,9 +16,9 @@ from bgpsrte.model.libyang_nodes import SchemaNode
 _MOST_BRANCHES = 16
 _ROUTE_KEYS = ("prefix", "neighbor", "add-path-id")
 _NAME = r"[A-Za-z_][\w.-]*(?::[A-Za-z_][\w.-]*)?"
-_LITERAL = r"""'[^']*'|"[^"]*\""""
-_TOKEN = re.compile(rf"{_LITERAL}|{_NAME}|\.\.|::|//|\S")
-_EQUALITY = re.compile(rf"({_NAME}) = ({_LITERAL}|(?:[0-9] )*[0-9])(?: and |$)")
+LITERAL = r"""'[^']*'|"[^"]*\""""
+_TOKEN = re.compile(rf"{LITERAL}|{_NAME}|\.\.|::|//|\S")
+_EQUALITY = re.compile(rf"({_NAME}) = ({LITERAL}|(?:[0-9] )*[0-9])(?: and |$)")
 _OPERATORS = ("and", "or", "div", "mod")
 _OUTWARD = ("..", "::", "current", "deref")
 

@@ -5,13 +5,14 @@ libyang does that in a child process, since nothing else can stop it, and some e
 
 import json
 import multiprocessing
+import re
 import signal
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from ipaddress import ip_network
 from multiprocessing.connection import Connection
 from typing import Any, Protocol
 
-from bgpsrte.api.narrowing import resources
+from bgpsrte.api.narrowing import LITERAL, resources
 from bgpsrte.api.paths import Step, enclose, path_text
 from bgpsrte.errors import Failure
 from bgpsrte.model import schema
@@ -93,9 +94,21 @@ def _select(xpath: str, documents: Sequence[str], form: Format) -> str:
     try:
         selection = whole.select(xpath)
     except YangError as error:
+        if context.library.major == 2 and _is_empty_set_bug(xpath, error, probing=documents == [_ANY_TREE]):
+            return "{}\n" if form == "json" else ""
         raise Failure(f"bad XPath: {error}") from error
     text = selection.print(form)
     return "{}\n" if form == "json" and not text.strip("{}\n ") else text
+
+
+def _is_empty_set_bug(xpath: str, error: YangError, *, probing: bool) -> bool:
+    """libyang 2 makes a boolean of a step that matches nothing, if its predicate has `and` or `or`.
+
+    In one path without nested predicates, that can only mean no match.
+    """
+    bare = re.sub(LITERAL, "", xpath).strip()
+    symptom = error.cause.endswith(("is not a node set.", "on boolean.")) and re.search(r"\b(and|or)\b", bare)
+    return bool(symptom and (probing or re.fullmatch(r"/(?:[\w:/.*-]|\[[^][]*\])*", bare)))
 
 
 def _apart(job: Callable[[], str]) -> str:

@@ -61,6 +61,8 @@ def site(site):
         f"{POLICIES}/policy[2][color=100][endpoint='192.0.2.5']",
         f"{POLICIES}/policy[color=100]/candidate-paths/candidate-path/preference",
         f"{POLICIES}/policy[last()]",
+        f"{POLICIES}/policy[color=200][endpoint='192.0.2.4']/oper-state | {POLICIES}/policy[1]",
+        "/bgpsrte:status/router-id[. = '192.0.2.1']",
         f"{POLICIES}/*/oper-state",
         f"{ROUTES}/route[prefix='10.0.1.0/24']",
         f"({POLICIES}/policy)[1]",
@@ -92,6 +94,7 @@ async def test_keyed_query_does_not_fetch_the_list(site):
     [
         f"{POLICIES}/policy[color=7][endpoint='192.0.2.4']",
         f"{POLICIES}/absent",
+        f"{POLICIES}/policy/counters[pkts=1 or octets=1]/pkts",
         f"{POLICIES}/policy[color=7]",
     ],
 )
@@ -116,3 +119,8 @@ async def test_length_size_and_time_have_limits(site, monkeypatch):
     monkeypatch.setattr(xpath, "MOST_BYTES", 1000)
     with pytest.raises(Failure, match="give list keys"):
         await evaluate(site, "//*")
+
+
+async def test_query_for_a_leaf_does_not_fetch_its_siblings(site):
+    result, fetched = await evaluate(site, "/bgpsrte:status/router-id")
+    assert result and json.loads(fetched) == {"bgpsrte:router-id": "192.0.2.1"}
