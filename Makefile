@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+FUZZ_SECONDS ?= 300
 
 .PHONY: demo test quick lint bench fuzz soak
 
@@ -22,6 +23,10 @@ lint: $(VENV)/.develops
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Every target in fuzz/, or those in FUZZ_TARGETS. Corpora and finds are kept in fuzz/runs/.
+fuzz: $(VENV)/.fuzzes
+	$(BIN)/python -m fuzz --seconds $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV) || { tools/install-debian-packages venv && $(PYTHON) -m venv --clear $(VENV); }
 
@@ -40,3 +45,7 @@ $(VENV)/.develops: $(VENV)/.runs
 bench: $(VENV)/.develops
 	tools/install-debian-packages bench
 	$(BIN)/python -m benchmarks $(BENCH)
+
+$(VENV)/.fuzzes: $(VENV)/.runs
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	@touch $@

@@ -1,0 +1,49 @@
+"""What must hold of any input, whichever parser took it."""
+
+import io
+import json
+from contextlib import suppress
+
+from bgpsrte.capture.messages import read_messages
+from bgpsrte.capture.replay import read_events
+from bgpsrte.config import Config
+from bgpsrte.errors import Failure
+from bgpsrte.events import Updates
+from bgpsrte.replay import replay_events
+from bgpsrte.wire.describe import describe_message
+from bgpsrte.wire.message import MessageType
+
+SEPARATOR = b"\xfe\xed\xfa\xce"
+"""Between the parts of an input. Unlike a length, it survives insertions and deletions."""
+
+
+def check_printable(value):
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            check_printable(item)
+    else:
+        assert str(value).isprintable(), value
+
+
+def check_description(kind, body, negotiated):
+    description = describe_message(kind, body, negotiated)
+    assert json.loads(json.dumps(description)) == description
+    check_printable(description)
+
+
+def check_capture(capture, **options):
+    """As `decode` and `replay` read it: the replay invents no UPDATE, and the engine takes every event."""
+    messages, events = [], []
+    with suppress(Failure):
+        messages += read_messages(io.BytesIO(capture), warn=check_printable, **options)
+    for message in messages:
+        if message.type in list(MessageType):
+            check_description(MessageType(message.type), message.body, message.negotiated)
+    try:
+        events += read_events(io.BytesIO(capture), warn=check_printable, **options)
+    except Failure:
+        assert not messages
+        return
+    replayed = {body for _, _, event in events if isinstance(event, Updates) for body in event.bodies}
+    assert replayed <= {message.body for message in messages if message.type == MessageType.UPDATE}
+    replay_events(events, Config(), lambda *_: None)
