@@ -8,6 +8,9 @@ from bgpsrte.rib.path import Path
 from bgpsrte.wire.sr_policy import PolicyNlri
 from bgpsrte.wire.update import NO_ADVERTISE, Cause, PathAttributes
 
+_DEPRECATED_SEGMENTS = (2, 10, 11, 12)
+"""Never ignored, since a list without one of its segments leads somewhere else."""
+
 
 def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -> tuple[Cause, str] | None:
     """Why routes with these attributes are treated as withdrawn, if they are."""
@@ -40,8 +43,11 @@ def why_unusable(nlri: PolicyNlri, path: Path, config: BgpConfig) -> str | None:
         return f"no route target ({targets}) names our router ID {path.session.local_id}"
     if nlri.color == 0:
         return "color 0 is not allowed"
-    if attributes.sr_policy and attributes.sr_policy.unknown and not config.ignore_unknown_sub_tlvs:
-        return f"unknown sub-TLV {', '.join(map(str, attributes.sr_policy.unknown))}"
+    unknown = attributes.sr_policy.unknown if attributes.sr_policy else ()
+    if deprecated := [code for code in unknown if code in _DEPRECATED_SEGMENTS]:
+        return f"deprecated segment type {deprecated[0]}"
+    if unknown and not config.ignore_unknown_sub_tlvs:
+        return f"unknown sub-TLV {', '.join(map(str, unknown))}"
     return None
 
 

@@ -112,3 +112,10 @@ def test_a_path_past_a_limit_is_refused_and_forwarding_stands(limits, lists):
     lab.announce(policy([16004]), route(), policy(*lists, distinguisher=2, preference=200))
     assert lab.pushed() == [[16004]]
     assert lab.peer().refused == {Cause.LIMIT: 1}
+
+
+def test_a_deprecated_segment_type_is_never_ignored():
+    body = encode_announcement(*policy(["2001:db8:2::1", "2001:db8:4::1"]), Negotiated())
+    lab = Lab(bgp(ignore_unknown_sub_tlvs=True))
+    lab.send(body.replace(bytes.fromhex("0d120000"), bytes.fromhex("02120000"), 1))
+    assert (lab.policy(), lab.peer().held[Family.IPV4_SR_POLICY]) == (None, 1)
