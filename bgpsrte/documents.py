@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -69,8 +70,10 @@ def load_yaml(text: str, source: str) -> object:
     try:
         return _Builder(yaml.parse(text, parser), source).document()
     except yaml.MarkedYAMLError as error:
-        where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise Failure(f"{source}: {where}not valid YAML: {error.problem}") from error
+        line = error.problem_mark.line if error.problem_mark else 0
+        indentation = re.match(r" *\t", "".join(text.split("\n")[line : line + 1]))
+        cause = "a tab indents the line; YAML allows only spaces" if indentation else error.problem
+        raise Failure(f"{source}: line {line + 1}: not valid YAML: {cause}") from error
     except (yaml.YAMLError, UnicodeError) as error:
         raise Failure(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from error
 
