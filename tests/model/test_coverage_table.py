@@ -19,7 +19,6 @@ PAGE = Path(__file__).parents[2] / "docs/yang.md"
 TABLE = re.compile(r"^\| Subtree \|.*?\n\n", re.M | re.S)
 KINDS = ("Filled", "Configuration", "Refused", "Not supported")
 SERVED_BY_RESTCONF = ("ietf-restconf-monitoring", "ietf-yang-library")
-ONLY_WITH_A_BACKUP_PATH = "/forwarding-path/backup-path-id"
 # A leaf counts under the last of these that its path holds.
 SUBTREES = {
     "ietf-routing: `routing`": "/ietf-routing:routing/",
@@ -70,7 +69,7 @@ def account():
     produced, uses, served = paths_in(trees), config_coverage(schema.root()), leaves_of(schema.root())
 
     def kind(path):
-        if path not in served or path.endswith(ONLY_WITH_A_BACKUP_PATH):
+        if path not in served:
             return "Not supported"
         if uses.get(path) in (Use.READ, Use.KEPT):
             return "Configuration"

@@ -1,10 +1,13 @@
 """Named segment lists, of types A to K."""
 
+import re
+
 from bgpsrte.model.config.branch import Branch
 from bgpsrte.model.config.sids import read_behavior, read_sid
 from bgpsrte.wire.behavior import OPAQUE
 from bgpsrte.wire.sr_policy import Plane, Segment, SegmentType, SidStructure, plane_of
 
+_SIGNALLED_NAME = re.compile(r"bgp-\d+-[\da-f.:]+-\d+-\d+")
 _CONTAINERS = {Plane.MPLS: "sr-mpls", Plane.SRV6: "srv6"}
 _LENGTHS = ("locator-block-length", "locator-node-length", "function-length", "argument-length")
 
@@ -14,6 +17,8 @@ def read_segment_lists(attributes: Branch) -> dict[str, tuple[Segment, ...]]:
     for named in (attributes / "segment-lists").entries("segment-list"):
         entries = sorted((named / "segments").entries("segment"), key=lambda entry: entry["index"])
         segments = lists[named.name()] = tuple(map(_segment, entries))
+        if _SIGNALLED_NAME.fullmatch(named.name()):
+            named.refuse("names of the form bgp-COLOR-ENDPOINT-DISTINGUISHER-N belong to signalled lists")
         if len({segment.type.plane for segment in segments}) > 1:
             named.refuse("the list mixes SR-MPLS and SRv6 segments")  # RFC 9256 5.1
     return lists

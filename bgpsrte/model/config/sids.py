@@ -5,22 +5,13 @@ from ipaddress import IPv6Network
 from itertools import pairwise
 
 from bgpsrte.model.config.branch import Branch
+from bgpsrte.model.labels import SPECIAL_LABELS
 from bgpsrte.sids.bindings import MAX_MAPPED
 from bgpsrte.sids.config import Adjacency, LastHop, PrefixMapping, SidConfig
 from bgpsrte.wire.behavior import behavior_code
 from bgpsrte.wire.link_state import SPF, STRICT_SPF, LabelRange, Msd
 from bgpsrte.wire.sr_policy import FIRST_UNRESERVED_LABEL, LAST_LABEL, Sid
 
-SPECIAL_LABELS = {
-    "ietf-routing-types:ipv4-explicit-null-label": 0,
-    "ietf-routing-types:router-alert-label": 1,
-    "ietf-routing-types:ipv6-explicit-null-label": 2,
-    "ietf-routing-types:implicit-null-label": 3,
-    "ietf-routing-types:entropy-label-indicator": 7,
-    "ietf-routing-types:gal-label": 13,
-    "ietf-routing-types:oam-alert-label": 14,
-    "ietf-routing-types:extension-label": 15,
-}
 _ALGORITHMS = {
     "ietf-segment-routing-common:prefix-sid-algorithm-shortest-path": SPF,
     "ietf-segment-routing-common:prefix-sid-algorithm-strict-spf": STRICT_SPF,

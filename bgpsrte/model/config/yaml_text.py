@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 from bgpsrte.model.config.error import ConfigError, predicate
 from bgpsrte.model.config.outline import Outline
-from bgpsrte.model.config.sids import SPECIAL_LABELS
+from bgpsrte.model.labels import SPECIAL_LABEL_NAMES, SPECIAL_LABELS
 from bgpsrte.model.libyang_nodes import SchemaNode
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -130,7 +130,7 @@ def _typed(text: str, leaf: SchemaNode) -> object:
 
 def _sid(text: str) -> object:
     if _WHOLE_NUMBER.fullmatch(text):
-        return next((name for name, label in SPECIAL_LABELS.items() if label == int(text)), int(text))
+        return SPECIAL_LABEL_NAMES.get(int(text), int(text))
     if (qualified := f"ietf-routing-types:{text}") in SPECIAL_LABELS:
         return qualified
     return f"{text}/128" if re.fullmatch(r"[0-9a-fA-F]*:[0-9a-fA-F:.]*", text) else text

@@ -8,6 +8,7 @@ from typing import Any
 
 from bgpsrte.dataplane.interface import Status
 from bgpsrte.forwarding import Leg, PolicyKey
+from bgpsrte.model.labels import SPECIAL_LABEL_NAMES
 from bgpsrte.model.state.nodes import Members
 from bgpsrte.wire.family import Afi, IPAddress, afi_of
 from bgpsrte.wire.prefix import Prefix, pack_prefix
@@ -19,16 +20,6 @@ POLICY_TYPES = "ietf-sr-policy-types"
 UINT32_MAX = 2**32 - 1
 
 _LAST_TIME = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
-_SPECIAL_LABELS = {
-    0: "ipv4-explicit-null-label",
-    1: "router-alert-label",
-    2: "ipv6-explicit-null-label",
-    3: "implicit-null-label",
-    7: "entropy-label-indicator",
-    13: "gal-label",
-    14: "oam-alert-label",
-    15: "extension-label",
-}
 
 
 def present(members: Members) -> Members:
@@ -85,7 +76,7 @@ def ietf_sid(sid: Sid | None) -> int | str | None:
         return f"{address(sid)}/128"
     if sid is None or sid >= FIRST_UNRESERVED_LABEL:
         return sid
-    return f"ietf-routing-types:{_SPECIAL_LABELS[sid]}" if sid in _SPECIAL_LABELS else None
+    return SPECIAL_LABEL_NAMES.get(sid)
 
 
 def plain_sid(sid: Sid | None) -> int | str | None:

@@ -119,3 +119,8 @@ def test_a_tree_must_be_strict_configuration(tree):
     with pytest.raises(ConfigError, match=r"^the edit: ") as refused:
         from_tree(tree, "the edit")
     assert refused.value.line is None
+
+
+def test_a_list_may_not_take_a_signalled_lists_name(load):
+    with pytest.raises(ConfigError, match="belong to signalled lists"):
+        load(EVERYTHING.replace(": sids", ": bgp-100-192.0.2.4-1-1"))
