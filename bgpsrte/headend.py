@@ -67,6 +67,7 @@ class Headend:
         self.steering = Steering(self.rib.tables, self.policies, self.on_demand, self.network)
         self.router_id: IPv4Address | None = None
         self.local_as: int | None = None
+        self.local_as_numbers: set[int] = set()
         self.converged = False
         """Every neighbour has sent all it has since the start, or the time for that is over."""
         self._started = now
@@ -154,6 +155,7 @@ class Headend:
         known_ids = (source.local_id for source in sources if source.local_id and int(source.local_id))
         self.router_id = self.config.router_id or next(known_ids, None)
         self.local_as = next((source.local_as for source in sources if source.local_as), None)
+        self.local_as_numbers = {source.local_as for source in sources if source.local_as}
         self.topology.set_router_id(self.router_id)
 
     def _settle_topology(self, now: float) -> list[Condition]:

@@ -5,10 +5,10 @@ import logging
 from collections.abc import Callable
 
 from bgpsrte.api.errors import RestconfError
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.errors import Failure
 from bgpsrte.model.config_store import ConfigStore, Revision
 from bgpsrte.model.edits import Edits
+from bgpsrte.runtime.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class Editor:
         async with self._turn:
             before, after = self.store.revision, await asyncio.to_thread(prepare)
             if after.configuration.local_as != before.configuration.local_as:
-                after.configuration.require_local_as(self._local_as_numbers())
+                after.configuration.require_local_as(self._runtime.headend.local_as_numbers)
             try:
                 await asyncio.to_thread(self.store.save, after)
             except Failure as failure:
@@ -73,7 +73,3 @@ class Editor:
             if after.tag != before.tag:
                 self._runtime.configure(after.configuration.values)
             return before, self.store.revision
-
-    def _local_as_numbers(self) -> set[int]:
-        sources = (peer.session or peer.neighbor for peer in self._runtime.headend.rib.peers.values())
-        return {source.local_as for source in sources if source and source.local_as}

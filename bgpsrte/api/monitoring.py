@@ -10,8 +10,8 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 
 from bgpsrte import __version__
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.policy.policy import Policy
+from bgpsrte.runtime.runtime import Runtime
 from bgpsrte.steering.groups import RouteGroup
 from bgpsrte.wire.update import Cause
 

@@ -13,11 +13,12 @@ from bgpsrte.api.errors import RestconfError
 from bgpsrte.api.media import respond
 from bgpsrte.api.paths import parse_path, path_text
 from bgpsrte.api.requests import Body, answer_form, json_member, member_name, parameters, read_body, xml_root
+from bgpsrte.controller.announcements import parse_announcements
 from bgpsrte.controller.controller import Difference
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.errors import Failure
 from bgpsrte.model.explain import explain_policy, explain_route
 from bgpsrte.model.state.tree import State
+from bgpsrte.runtime.runtime import Runtime
 from bgpsrte.wire.text import printable
 
 Members = dict[str, Any]
@@ -50,7 +51,8 @@ async def _explain_policy(context: _Context, given: Members) -> Members:
 
 
 async def _announce(context: _Context, given: Members) -> Members:
-    return _difference(context.runtime.controller.announce(given["name"], given["text"]))
+    wanted = await asyncio.to_thread(parse_announcements, given["text"], given["name"])
+    return _difference(context.runtime.controller.announce(given["name"], wanted))
 
 
 async def _withdraw(context: _Context, given: Members) -> Members:
@@ -58,7 +60,8 @@ async def _withdraw(context: _Context, given: Members) -> Members:
         return _difference(context.runtime.controller.withdraw_all())
     if "all" in given or "name" not in given:
         raise Failure("withdraw takes either name, with or without text, or all")
-    return _difference(context.runtime.controller.withdraw(given["name"], given.get("text", "")))
+    listed = await asyncio.to_thread(parse_announcements, given.get("text", ""), given["name"])
+    return _difference(context.runtime.controller.withdraw(given["name"], listed))
 
 
 def _difference(difference: Difference) -> Members:

@@ -21,12 +21,12 @@ from bgpsrte.api.errors import RestconfError, busy
 from bgpsrte.api.media import MEDIA_TYPES
 from bgpsrte.api.paths import DATASTORE, Step, path_text
 from bgpsrte.api.requests import answer_form, parameters
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.model.config_store import ConfigStore
 from bgpsrte.model.edits import key_text, within
 from bgpsrte.model.libyang import Format
 from bgpsrte.model.state import query
 from bgpsrte.model.state.tree import Selection, State
+from bgpsrte.runtime.runtime import Runtime
 
 log = logging.getLogger(__name__)
 

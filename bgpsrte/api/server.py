@@ -20,8 +20,8 @@ from bgpsrte.api.paths import parse_path
 from bgpsrte.api.reading import Reader
 from bgpsrte.api.stream import EventStream
 from bgpsrte.api.writing import allowed_methods, write
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.model.config_store import ConfigStore
+from bgpsrte.runtime.runtime import Runtime
 
 log = logging.getLogger(__name__)
 

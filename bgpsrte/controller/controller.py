@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bgpsrte.controller.announcement import Announcement, Key
-from bgpsrte.controller.announcements import as_document, parse_announcements, read_document
+from bgpsrte.controller.announcements import as_document, read_document
 from bgpsrte.errors import Failure
 from bgpsrte.events import Event, SessionUp
 from bgpsrte.speaker.dialect import Outbound
@@ -31,14 +31,6 @@ class Difference(NamedTuple):
         return ", ".join(f"{count} {name}" for name, count in zip(self._fields[:-1], self, strict=False))
 
 
-class Listed(NamedTuple):
-    name: str
-    family: Family
-    nlri: str
-    peers: tuple[IPAddress, ...]
-    """The established peers that were sent it."""
-
-
 class Controller:
     def __init__(self, link: Link, state_dir: Path | None) -> None:
         self._link = link
@@ -51,11 +43,10 @@ class Controller:
         if isinstance(event, SessionUp):
             self._repeat(event.session.peer, None)
 
-    def announce(self, name: str, text: str) -> Difference:
-        """Makes `text` all that is announced under `name`. What another name held moves to this one."""
+    def announce(self, name: str, wanted: dict[Key, Announcement]) -> Difference:
+        """Makes these all that is announced under `name`. What another name held moves to this one."""
         if not self._link.can_send:
             raise Failure("announcing needs ExaBGP to be started by: bgpsrte run")
-        wanted = parse_announcements(text, name)
         warnings = [
             printable(f"{count} taken over from {other}")
             for other, held in self._files.items()
@@ -67,20 +58,12 @@ class Controller:
             warnings=(*warnings, *self._reaching_nobody(wanted.values())),
         )
 
-    def withdraw(self, name: str, text: str) -> Difference:
-        """Withdraws all that was announced under `name`, and all that `text` lists under any name."""
-        return self._become(self._without(name, parse_announcements(text, name)))
+    def withdraw(self, name: str, keys: Collection[Key]) -> Difference:
+        """Withdraws all that was announced under `name`, and these under any name."""
+        return self._become(self._without(name, keys))
 
     def withdraw_all(self) -> Difference:
         return self._become({})
-
-    def listing(self) -> list[Listed]:
-        sessions = self._link.outbound.items()
-        return [
-            Listed(name, each.family, str(each), tuple(peer for peer, to in sessions if not each.barrier(to)))
-            for name, held in self._files.items()
-            for each in held.values()
-        ]
 
     def _without(self, name: str, keys: Collection[Key]) -> _Files:
         return {

@@ -1,1 +1,1 @@
-"""The running headend: the engine joined to ExaBGP, the kernel, a clock and the state directory."""
+"""The plugin process: what it claims, what it logs, and how it starts and stops."""

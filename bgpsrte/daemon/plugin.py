@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import signal
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +14,13 @@ from bgpsrte.api.listeners import Listeners
 from bgpsrte.api.server import Api
 from bgpsrte.daemon.claims import claim_protocol, claim_state_directory, require_free_socket
 from bgpsrte.daemon.notice_log import NoticeLog
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.dataplane.dry_run import DryRun
 from bgpsrte.dataplane.interface import Dataplane, Options
+from bgpsrte.errors import Failure
+from bgpsrte.headend import Notice
 from bgpsrte.model.config_store import ConfigStore
+from bgpsrte.rib.peer import PeerUp
+from bgpsrte.runtime.runtime import Runtime
 from bgpsrte.speaker.link import Link
 
 log = logging.getLogger(__name__)
@@ -64,6 +68,15 @@ async def _serve(settings: Settings, store: ConfigStore) -> None:
         reloads.add(task := asyncio.create_task(api.reload()))
         task.add_done_callback(reloads.discard)
 
+    def check_local_as(now: float, told: Sequence[Notice]) -> None:
+        """The neighbours are not known until after the start, too late to refuse it."""
+        try:
+            if any(isinstance(notice, PeerUp) for notice in told):
+                store.current.require_local_as(runtime.headend.local_as_numbers)
+        except Failure as failure:
+            log.error("the configuration is wrong: %s; the sessions' number is used", failure)
+
+    runtime.listeners.append(check_local_as)
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, terminated.set)
     loop.add_signal_handler(signal.SIGINT, terminated.set)

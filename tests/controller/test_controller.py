@@ -6,7 +6,7 @@ from bgpsrte.events import SessionUp
 from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import MessageType
-from tests.speaker.harness import PEER, neighbor
+from tests.speaker.harness import neighbor
 from tests.support.bgp_peer import peer_open
 from tests.support.waiting import eventually
 
@@ -52,7 +52,7 @@ async def peer(speaker, listener):
 
 
 def announce(speaker, text, name="a"):
-    return speaker.do(f"controller.announce({name!r}, {text!r})")
+    return speaker.do(f"announce({name!r}, {text!r})")
 
 
 async def test_announcing_again_sends_only_the_difference(speaker, peer):
@@ -74,11 +74,8 @@ async def test_a_bad_file_sends_nothing(speaker, peer):
 async def test_a_later_file_takes_a_path_over(speaker, peer):
     await announce(speaker, policies(1, 2))
     assert (await announce(speaker, policies(2, 3), "b")).warnings == ("1 taken over from a",)
-    assert await speaker.do("controller.withdraw('a', '')") == Difference(withdrawn=1)
-    assert [(each.name, each.peers) for each in await speaker.do("controller.listing()")] == [
-        ("b", (PEER,))
-    ] * 2
-    assert await speaker.do(f"controller.withdraw('c', {policies(3)!r})") == Difference(withdrawn=1)
+    assert await speaker.do("withdraw('a', '')") == Difference(withdrawn=1)
+    assert await speaker.do(f"withdraw('c', {policies(3)!r})") == Difference(withdrawn=1)
     assert await speaker.do("controller.withdraw_all()") == Difference(withdrawn=1)
     assert await heard(peer, 6) == ["+1", "+2", "+3", "-1", "-3", "-2"]
 

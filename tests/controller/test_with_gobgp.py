@@ -52,7 +52,7 @@ def gobgp(tmp_path):
 async def test_gobgp_reads_the_values_of_the_example(speaker, gobgp):
     port, updates = gobgp
     speaker.start(neighbor(port))
-    await speaker.do(f"controller.announce('a', {EXAMPLE!r})")
+    await speaker.do(f"announce('a', {EXAMPLE!r})")
     await speaker.event(SessionUp)
     await eventually(lambda: len(updates()) >= 6)
     first, _, srv6, ipv4, ipv6, vpn = (

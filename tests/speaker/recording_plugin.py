@@ -9,6 +9,7 @@ import time
 from ipaddress import ip_address
 from pathlib import Path
 
+from bgpsrte.controller.announcements import parse_announcements
 from bgpsrte.controller.controller import Controller
 from bgpsrte.errors import Failure
 from bgpsrte.speaker.link import Link
@@ -29,6 +30,8 @@ async def serve(directory):
 
     def obey():
         names = {"link": link, "controller": controller, "ip": ip_address, "block": block_until_released}
+        names["announce"] = lambda name, text: controller.announce(name, parse_announcements(text, name))
+        names["withdraw"] = lambda name, text: controller.withdraw(name, parse_announcements(text, name))
         try:
             record(("result", eval((directory / "do").read_text(), names)))
         except Failure as failure:

@@ -234,7 +234,7 @@ async def test_two_speakers_that_both_connect_and_listen_meet_with_md5(speaker, 
         if "MD5" in speaker.stderr:
             pytest.skip("no TCP MD5 in this kernel")
         route = "routes: {prefix: 10.0.0.0/8, next-hop: '2001:db8::1'}"
-        await other.do(f"controller.announce('f', {route!r})")
+        await other.do(f"announce('f', {route!r})")
         await eventually(lambda: any(ip_address("2001:db8::1").packed in body for body in speaker.bodies))
     finally:
         other.stop()

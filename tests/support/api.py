@@ -14,9 +14,9 @@ from yarl import URL
 
 from bgpsrte.api.listeners import Listeners
 from bgpsrte.api.server import Api
-from bgpsrte.daemon.runtime import Runtime
 from bgpsrte.dataplane.dry_run import DryRun
 from bgpsrte.model.config_store import ConfigStore
+from bgpsrte.runtime.runtime import Runtime
 from tests.support.daemon import bgpsrte
 from tests.support.engine import Lab, route
 

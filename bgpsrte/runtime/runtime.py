@@ -7,10 +7,10 @@ from pathlib import Path
 
 from bgpsrte.config import Config
 from bgpsrte.controller.controller import Controller
-from bgpsrte.daemon.remembered import RememberedSids
 from bgpsrte.dataplane.interface import Dataplane
 from bgpsrte.forwarding import Faults
 from bgpsrte.headend import Headend, Notice
+from bgpsrte.runtime.remembered import RememberedSids
 from bgpsrte.speaker.link import Link
 from bgpsrte.wire.update import Cause
 

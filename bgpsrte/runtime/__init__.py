@@ -1,0 +1,1 @@
+"""The engine joined to ExaBGP, a data plane, a clock and the state directory."""
