@@ -4,7 +4,8 @@ Any group can become any other by one replace, because all the members of a grou
 nexthops: the blackhole too, and an IPv4 neighbour as its mapped address, which MPLS output resolves by ARP.
 
 SRv6 nexthops sit on `lo`. The kernel routes the first SID itself, and a nexthop on a real link would vanish
-with the carrier and take every route along.
+with the carrier and take every route along. Each remembers one route to that SID, even once its link has
+lost the carrier. So new exits get new nexthops, and equal-cost exits get many, to cover them all by chance.
 """
 
 import math
@@ -23,7 +24,6 @@ Weighted = dict[Nexthop, int]
 
 _HEAVIEST = 255
 _ECMP_COPIES = 16
-"""Each SRv6 nexthop remembers one route to its first SID, so it takes many to use equal-cost routes."""
 _MOST_LABEL_PATHS = 64
 _LABEL_ROUTE_OCTETS = 4000
 _DISCARDING_PATH = Nexthop(AF_MPLS, LOOPBACK, labels=(6,))
@@ -63,15 +63,18 @@ def group_members(wanted: Group | Binding, underlay: KernelUnderlay) -> Weighted
         else:
             nexthop = _neighbour(leg, afi, underlay)
         branches.setdefault(nexthop, []).append(leg)
-    if len(legs) == 1:
-        return {nexthop: 1}
     members: Weighted = {}
     for nexthop, same in branches.items():
         weight = sum(leg.weight for leg in same)
-        if nexthop.segments and not nexthop.copy and len({(leg.gateway, leg.interface) for leg in same}) > 1:
-            members.update((nexthop._replace(copy=copy), weight) for copy in range(_ECMP_COPIES))
+        if nexthop.behavior in (Behavior.H_ENCAPS, Behavior.H_ENCAPS_RED):
+            exits = frozenset((leg.gateway, leg.interface) for leg in same)
+            copies = _ECMP_COPIES if len(exits) > 1 else 1
+            for copy in range(copies):
+                members[nexthop._replace(copy=hash((exits, copy)))] = weight * _ECMP_COPIES // copies
         else:
             members[nexthop] = weight * _ECMP_COPIES
+    if len(members) == 1:
+        return dict.fromkeys(members, 1)
     return dict(zip(members, scaled(list(members.values())), strict=True))
 
 

@@ -82,6 +82,20 @@ async def test_weights_and_equal_cost_first_hops_spread_flows(rig, capture):
     assert (await rig.dataplane.verify(*place(NET))).agrees
 
 
+async def test_srv6_survives_the_loss_of_its_first_link_without_rewriting_a_route(rig, capture):
+    customer = add_customer(rig)
+    rig.head.sysctl("net.ipv6.conf.all.ignore_routes_with_linkdown=1")
+    rig.head.ip("route add fc00::/32 via fd00:2::2 metric 2000")
+    await rig.apply(ipv4(1, over(S1, S2)._replace(interface="eth1")), routes(1, NET))
+    assert seen(capture, customer, HOST)[0].interface == "eth1"
+    before = rig.routes()[0]["nhid"]
+    rig.peer.ip("link set eth1 down")
+    await eventually(lambda: rig.dataplane.underlay.route(IPv6Address(S1))[0].interface == "eth2")
+    await rig.apply(ipv4(1, over(S1, S2)._replace(interface="eth2")))
+    assert seen(capture, customer, HOST)[0].interface == "eth2"
+    assert [route["nhid"] for route in rig.routes()] == [before]
+
+
 async def test_changing_the_path_under_traffic_loses_no_packet(rig, capture):
     legs = [over(S1, S2), via("10.0.1.2", 16), via("fd00:2::2")]
     for number, leg in enumerate(legs):
