@@ -39,11 +39,13 @@ _DELAY, _MIN_MAX_DELAY, _APPLICATION_SPECIFIC, _EXTENDED_ADMIN_GROUP = 1114, 111
 _PREFIX_METRIC, _PREFIX_SID, _RANGE, _SID_LABEL, _LOCATOR, _PREFIX_FLAGS = 1155, 1158, 1159, 1161, 1162, 1170
 _ENDPOINT_BEHAVIOR = 1250
 
+# 2,048 groups, more than IS-IS can carry. Each set bit costs an index entry and a node of the state tree.
+_MASK_LENGTHS = range(0, 257, 4)
 _LENGTHS: dict[int, Container[int]] = {
     **dict.fromkeys((_IPV4_ROUTER_ID, _ADMIN_GROUP, _MAX_BANDWIDTH, _RESERVABLE, _DELAY), (4,)),
     **dict.fromkeys((_PREFIX_METRIC, _ENDPOINT_BEHAVIOR), (4,)),
-    **dict.fromkeys((_SRLG, _EXTENDED_ADMIN_GROUP, _EXCLUDE_SRLG), at_least(0, 4)),
-    **dict.fromkeys((_EXCLUDE_ANY, _INCLUDE_ANY, _INCLUDE_ALL), at_least(0, 4)),
+    **dict.fromkeys((_SRLG, _EXCLUDE_SRLG), at_least(0, 4)),
+    **dict.fromkeys((_EXTENDED_ADMIN_GROUP, _EXCLUDE_ANY, _INCLUDE_ANY, _INCLUDE_ALL), _MASK_LENGTHS),
     **dict.fromkeys((_NODE_MSD, _LINK_MSD), at_least(0, 2)),
     **dict.fromkeys((_SR_CAPABILITIES, _SRLB), at_least(2)),
     **dict.fromkeys((_FLEX_ALGORITHM, _APPLICATION_SPECIFIC, _RANGE), at_least(4)),

@@ -222,6 +222,18 @@ def test_admin_group_overrides_the_first_extended_word():
     assert link_with(tlv(1088, "00000001"), tlv(1173, "00000002 00000001")).affinity == 1 | 1 << 32
 
 
+def test_a_mask_of_more_than_2048_groups_costs_the_attribute():
+    assert link_with(tlv(1173, b"\xff" * 256)).affinity == 2**2048 - 1
+    node_key, _ = node_advertisement(NODE)
+    for key, value in [
+        (LINK_KEY, tlv(1173, b"\xff" * 260)),
+        (node_key, tlv(1039, "80 01 00 64", tlv(1040, b"\xff" * 260))),
+    ]:
+        [refusal] = Topology().learn(key, value)
+        assert refusal.action is Action.DISCARD_ATTRIBUTE
+        assert "cannot have length 260" in refusal.detail
+
+
 def test_unreserved_bandwidth_of_the_lowest_priority_comes_first():
     unreserved = tlv(1091, struct.pack("!8f", *range(800, 0, -100)))
     assert link_with(tlv(1089, struct.pack("!f", 1000)), unreserved).bandwidth == 100
