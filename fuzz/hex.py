@@ -39,7 +39,7 @@ def check(data):
         messages = parse_hex(data.decode(errors="surrogateescape"))
     except ValueError as error:
         # Ours, which say what is wrong, rather than one that escaped from `int` or `fromhex`.
-        assert str(error).startswith(("line ", "message ", "there are no"))
+        assert str(error).startswith(("line ", "message ", "there "))
         check_printable(str(error))
     else:
         assert parse_hex("".join(frame(*message).hex() for message in messages)) == messages

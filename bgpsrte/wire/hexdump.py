@@ -2,7 +2,7 @@
 
 import re
 
-from bgpsrte.wire.message import HEADER_LENGTH, MARKER, MessageType
+from bgpsrte.wire.message import HEADER_LENGTH, MARKER, MAX_EXTENDED_LENGTH, MessageType
 
 _WORD = re.compile(r"[^\s:,;\-\"'`\[\](){}\ufeff]+")
 _PIECE = re.compile(r"(?:0x|\\x)?((?:(?!0x)[0-9a-f])+)", re.IGNORECASE)
@@ -25,6 +25,8 @@ def parse_hex(text: str) -> list[tuple[MessageType, bytes]]:
     # Some logs print the header without its marker. An UPDATE's withdrawn routes are never that long.
     if len(data) >= 3 and int.from_bytes(data[:2]) == len(MARKER) + len(data) and data[2] in _TYPES:
         return _messages(MARKER + data)
+    if HEADER_LENGTH + len(data) > MAX_EXTENDED_LENGTH:
+        raise ValueError(f"there is no header, and {len(data)} octets are too many for one UPDATE")
     return [(MessageType.UPDATE, data)]
 
 

@@ -39,6 +39,12 @@ def test_several_messages_are_told_apart_by_their_headers():
     ]
 
 
+def test_hex_without_a_header_is_no_longer_than_an_update_can_be():
+    assert parse_hex("00" * 65516) == [(MessageType.UPDATE, bytes(65516))]
+    with pytest.raises(ValueError, match="65517 octets are too many"):
+        parse_hex("00" * 65517)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
