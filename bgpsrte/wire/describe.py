@@ -102,7 +102,7 @@ def _attributes(attributes: PathAttributes) -> dict[str, Any]:
     return described | _sent(
         origin=_ORIGINS[attributes.origin],
         communities=communities,
-        link_state=attributes.link_state and attributes.link_state.hex(),
+        link_state=(attributes.link_state or b"").hex(),
     )
 
 

@@ -1,6 +1,7 @@
 from bgpsrte.wire.describe import describe_message
 from bgpsrte.wire.message import MessageType
 from bgpsrte.wire.update import Negotiated
+from tests.support import link_state
 from tests.support.octets import (
     AS_PATH,
     ORIGIN,
@@ -87,3 +88,8 @@ def test_other_messages_are_shown_or_say_why_not():
     assert described(b"", MessageType.KEEPALIVE) == {"type": "keepalive"}
     assert described(octets("0400"), MessageType.NOTIFICATION)["notification"] == "hold timer expired (4/0)"
     assert described(octets("0001 01 49"), MessageType.ROUTE_REFRESH)["subtype"] == "begin"
+
+
+def test_an_empty_link_state_attribute_is_left_out():
+    [announced] = described(link_state.announcement(link_state.nlri(1), b""))["announced"]
+    assert announced["attributes"] == {"origin": "igp", "local-pref": 100}
