@@ -1,0 +1,166 @@
+"""`bgpsrte show`."""
+
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from ipaddress import ip_address
+from typing import Any
+
+import click
+
+from bgpsrte.cli.sources import COLOR, F, destination, format_option, open_source, policy_key, source_options
+from bgpsrte.forwarding import PolicyKey
+from bgpsrte.views import fib, peers, policies, routes, sids
+from bgpsrte.views.output import TABLE_LIMIT, caveats, limited, write_json, write_lines
+from bgpsrte.views.source import Members, Source
+from bgpsrte.wire.family import IPAddress
+
+
+def _view_options(*more_forms: str) -> Callable[[F], F]:
+    limit = click.option(
+        "--limit",
+        type=click.IntRange(0, sys.maxsize),
+        metavar="N",
+        help=f"The most entries of each list; 0 for all.  [default: {TABLE_LIMIT} in a table, else all]",
+    )
+    return lambda command: format_option("table", "json", *more_forms)(limit(source_options(command)))
+
+
+def _print(
+    gather: Callable[[Source], Members],
+    lines: Callable[[Members], Iterable[str]],
+    form: str,
+    limit: int | None,
+    **options: Any,
+) -> None:
+    source = open_source(**options)
+    if limit is None:
+        limit = TABLE_LIMIT if form == "table" else 0
+    view = caveats(source) | limited(gather(source), limit, "--limit 0 shows all")
+    if form == "json":
+        write_json(view)
+    else:
+        write_lines(lines(view))
+
+
+@click.group(short_help="Print policies, routes, peers, forwarding, SIDs or the topology.")
+def show() -> None:
+    """Print the state of the daemon, or the state that a capture leads to.
+
+    \b
+    Examples:
+      bgpsrte show policies --detail --color 100
+      bgpsrte show routes 198.51.100.0/24
+      bgpsrte show peers --capture session.pcap
+      bgpsrte show fib --format json
+    """
+
+
+@show.command("policies", short_help="SR Policies, and advertisements that are not usable here.")
+@click.option("--detail", is_flag=True, help="Every candidate path and segment list.")
+@click.option("--color", type=COLOR, metavar="N")
+@click.option("--endpoint", type=ip_address, metavar="ADDRESS")
+@click.option("--state", type=click.Choice(["up", "down", "unusable"]))
+@click.option("--name", help="Part of the name of a policy or of one of its candidate paths.")
+@_view_options()
+def show_policies(
+    detail: bool,
+    color: int | None,
+    endpoint: IPAddress | None,
+    state: str | None,
+    name: str | None,
+    **options: Any,
+) -> None:
+    """List the SR Policies, then the advertisements that are not usable here, with the reason.
+
+    \b
+    Examples:
+      bgpsrte show policies --state down
+      bgpsrte show policies --detail --color 100 --endpoint 192.0.2.4
+    """
+    wanted = policies.Wanted(color, endpoint, state, name)
+    _print(partial(policies.gather, wanted=wanted), partial(policies.lines, detail=detail), **options)
+
+
+@show.command("routes", short_help="BGP routes, and the policy that takes each.")
+@click.argument("prefix", type=destination, required=False)
+@click.option("--vrf", metavar="NAME", help="Only what this VRF imports.")
+@click.option("--peer", type=ip_address, metavar="ADDRESS")
+@click.option("--family", type=click.Choice(list(routes.FAMILIES)))
+@click.option("--color", type=COLOR, metavar="N")
+@_view_options()
+def show_routes(
+    prefix: str | None,
+    vrf: str | None,
+    peer: IPAddress | None,
+    family: str | None,
+    color: int | None,
+    **options: Any,
+) -> None:
+    """List every BGP path, or those of PREFIX. An address in its place takes the longest match.
+
+    \b
+    Examples:
+      bgpsrte show routes 198.51.100.0/24
+      bgpsrte show routes --vrf blue --color 100
+    """
+    wanted = routes.Wanted(prefix, vrf, peer, routes.FAMILIES[family] if family else None, color)
+    _print(partial(routes.gather, wanted=wanted), routes.lines, **options)
+
+
+@show.command("peers", short_help="BGP sessions, and the UPDATEs refused on each.")
+@click.argument("address", type=ip_address, required=False)
+@_view_options()
+def show_peers(address: IPAddress | None, **options: Any) -> None:
+    """List the BGP sessions with their paths, their refusals by cause, and the latest refusals.
+
+    \b
+    Example:
+      bgpsrte show peers 192.0.2.100
+    """
+    _print(partial(peers.gather, address=address), peers.lines, **options)
+
+
+@show.command("fib", short_help="Forwarding entries, and whether the kernel took them.")
+@_view_options()
+def show_fib(**options: Any) -> None:
+    """List the nexthop groups, binding SIDs and routes that are meant for the kernel.
+
+    \b
+    Example:
+      bgpsrte show fib --limit 20
+    """
+    _print(fib.gather, fib.lines, **options)
+
+
+@show.command("sids", short_help="Label blocks, the SID database and binding SIDs.")
+@_view_options()
+def show_sids(**options: Any) -> None:
+    """List the label blocks, the SID database, the binding SIDs, and collisions.
+
+    \b
+    Example:
+      bgpsrte show sids --format json
+    """
+    _print(sids.gather, sids.lines, **options)
+
+
+@show.command("topology", short_help="The link-state database, listed or drawn.")
+@click.option("--policy", type=policy_key, metavar="COLOR,ENDPOINT", help="Highlight its computed path.")
+@_view_options("dot", "svg")
+def show_topology(policy: PolicyKey | None, form: str, limit: int | None, **options: Any) -> None:
+    """List the nodes, links and prefixes, or draw them. SVG needs Graphviz.
+
+    \b
+    Example:
+      bgpsrte show topology --policy 100,192.0.2.4 --format svg > path.svg
+    """
+    from bgpsrte.views import topology
+
+    if form in ("table", "json"):
+        _print(partial(topology.gather, policy=policy), topology.lines, form, limit, **options)
+    elif limit is not None:
+        raise click.UsageError("a drawing takes no --limit")
+    else:
+        view = topology.gather(open_source(**options), policy)
+        sys.stdout.write(topology.dot(view) if form == "dot" else topology.svg(view))

@@ -1,0 +1,135 @@
+"""The options that choose between the daemon and a capture, and the source that they lead to."""
+
+import codecs
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from ipaddress import IPv4Address, ip_address, ip_network
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+from click.core import ParameterSource
+
+from bgpsrte.cli.client import Client
+from bgpsrte.cli.progress import reading
+from bgpsrte.cli.sockets import socket_option
+from bgpsrte.forwarding import PolicyKey
+from bgpsrte.views.output import remark
+from bgpsrte.views.source import Members, Source
+
+if TYPE_CHECKING:
+    from bgpsrte.replay import Witness
+    from bgpsrte.views.replayed import Replayed
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+COLOR = click.IntRange(0, 2**32 - 1)
+CAPTURE = click.Path(path_type=Path, allow_dash=True, readable=False)
+
+
+def policy_key(text: str) -> PolicyKey:
+    color, _, endpoint = text.partition(",")
+    try:
+        return PolicyKey(COLOR(color), ip_address(endpoint.strip()))
+    except (ValueError, click.BadParameter):
+        raise ValueError(f"{text!r} is not COLOR,ENDPOINT, such as 100,192.0.2.4") from None
+
+
+def destination(text: str) -> str:
+    try:
+        ip_network(text, strict=False)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither an IP prefix nor an address") from None
+    return text
+
+
+def format_option(*forms: str) -> Callable[[F], F]:
+    return click.option("--format", "form", type=click.Choice(forms), default=forms[0], show_default=True)
+
+
+def replay_options(command: F) -> F:
+    for option in (
+        click.option("--lenient", is_flag=True, help="Accept SR Policies without a route target."),
+        click.option("--until", type=click.IntRange(1), metavar="FRAME", help="The last frame to apply."),
+        click.option(
+            "--router-id", type=IPv4Address, metavar="ID", help="Whose view of the capture to take."
+        ),
+        click.option("--config", type=click.Path(path_type=Path), help="The configuration to replay under."),
+    ):
+        command = option(command)
+    return command
+
+
+def source_options(command: F) -> F:
+    capture = click.option("--capture", type=CAPTURE, help="Replay this capture, and ask no daemon.")
+    return socket_option(capture(replay_options(command)))
+
+
+def open_source(socket: Path, capture: Path | None, **options: Any) -> Source:
+    if capture:
+        if click.get_current_context().get_parameter_source("socket") is ParameterSource.COMMANDLINE:
+            raise click.UsageError("give either --socket or --capture")
+        return open_capture(capture, **options)
+    if given := [name for name, value in options.items() if value]:
+        raise click.UsageError(f"--{given[0].replace('_', '-')} needs --capture")
+    return Running(Client(socket))
+
+
+def open_capture(
+    capture: Path,
+    config: Path | None,
+    router_id: IPv4Address | None,
+    until: int | None,
+    lenient: bool,
+    witness: "Witness | None" = None,
+) -> "Replayed":
+    from bgpsrte.capture.replay import read_events
+    from bgpsrte.model.config.load import EMPTY, load_config
+    from bgpsrte.views.replayed import replayed
+
+    configuration = load_config(config) if config else EMPTY
+    origin = sys.stdin.buffer if str(capture) == "-" else capture
+    # A timeline that scrolls by on the terminal is its own sign of progress.
+    with reading(origin, shown=not (witness and sys.stdout.isatty())) as progress:
+        events = read_events(origin, router_id=router_id, until=until, warn=remark, progress=progress)
+        return replayed(events, configuration, lenient=lenient, warn=remark, witness=witness)
+
+
+class Running:
+    """The daemon as the source of views."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    def get(self, path: str) -> Members:
+        found: Members | list[Members] = next(iter(self._client.get(path).values()), {})
+        return found[0] if isinstance(found, list) else found
+
+    def entries(self, path: str, fields: str | None = None) -> Iterator[Members]:
+        return list_entries(self._client.stream(path, "json", **({"fields": fields} if fields else {})))
+
+    def explain_route(self, destination: str, vrf: str | None) -> Members:
+        given = {"destination": destination} | ({} if vrf is None else {"vrf": vrf})
+        return self._client.operation("explain-route", given)
+
+    def explain_policy(self, color: int, endpoint: str) -> Members:
+        return self._client.operation("explain-policy", {"color": color, "endpoint": endpoint})
+
+
+def list_entries(pieces: Iterable[bytes]) -> Iterator[Members]:
+    """The entries of `{"list": [{...}, {...}]}`, each as soon as it is whole."""
+    decoder, held, begun = json.JSONDecoder(), "", False
+    for text in codecs.iterdecode(pieces, "utf-8"):
+        held += text
+        if not begun:
+            _, bracket, held = held.partition("[")
+            begun = bool(bracket)
+        end = 0
+        while (start := held.find("{", end)) >= 0:
+            try:
+                entry, end = decoder.raw_decode(held, start)
+            except json.JSONDecodeError:
+                break
+            yield entry
+        held = held[end:]
