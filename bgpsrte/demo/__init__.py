@@ -1,0 +1,1 @@
+"""The quick start: a controller and a headend on this machine."""
