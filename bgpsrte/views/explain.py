@@ -28,7 +28,8 @@ def route_story(output: Members, destination: str, vrf: str | None) -> Iterator[
         imported = (
             f"imported by VRF {words.listed(importers)}: --vrf looks there" if importers else "in no VRF"
         )
-        blocks += _route(other, f"VPN route {words.route_name(other)}, {imported}", None)
+        story = _route(other, f"VPN route {words.route_name(other)}, {imported}", None)
+        blocks += story[:1] if route else story
     return paragraphs(blocks)
 
 
@@ -50,7 +51,7 @@ def policy_story(output: Members, name: str) -> Iterator[str]:
 
 
 def _section(title: str, texts: Iterable[str]) -> list[str]:
-    body = [line for text in texts for line in wrapped(text.lstrip(), 2 + len(text) - len(text.lstrip()))]
+    body = [line for text in texts for line in wrapped(text, 2)]
     return [*heading(title), *body] if body else []
 
 
@@ -98,7 +99,7 @@ def _forwarding(route: Members, vrf: str | None) -> Iterator[str]:
     else:
         yield from (way.lstrip() for way in words.ways_out(route))
     for place in places:
-        yield words.listed(["name" in place and f"VRF {place['name']}", "status", words.kernel(place)], ": ")
+        yield ("status" if place is path else f"status in VRF {place['name']}") + f": {words.kernel(place)}"
 
 
 def _advertised(entry: Members) -> Iterator[str]:

@@ -35,7 +35,9 @@ class Row(NamedTuple):
 
 
 def wrapped(text: str, indent: int = 0, hanging: int = 2) -> list[str]:
+    """Spaces at the start of the text add to the indent."""
     text = " " * indent + printable(text)
+    indent = len(text) - len(text.lstrip())
     if len(text) <= WIDTH:
         return [text]
     return textwrap.wrap(text, WIDTH, subsequent_indent=" " * (indent + hanging), break_on_hyphens=False)

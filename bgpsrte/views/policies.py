@@ -61,7 +61,7 @@ def _flattened(policy: Members) -> Members:
     since = policy.get("up-time" if up else "down-time")
     paths = [
         picked(path, "originator-asn", "discriminator", "preference", "name", "drop-upon-invalid")
-        | {"originator-address": path["originator-node-address"], "active": path["is-active"]}
+        | {"originator-address": _originator(path), "active": path["is-active"]}
         | path[STATUS]
         for path in policy.get("candidate-paths", {}).get("candidate-path", ())
         if STATUS in path
@@ -73,6 +73,11 @@ def _flattened(policy: Members) -> Members:
         | dict(policy.get(STATUS, {}))
         | {"candidate-path": paths}
     )
+
+
+def _originator(path: Members) -> str:
+    """An IPv4 address is held in the lowest 32 bits (RFC 9256 2.4)."""
+    return str(ip_address(int(ip_address(path["originator-node-address"]))))
 
 
 def _unusable(source: Source, wanted: Wanted) -> Iterator[Members]:
@@ -118,7 +123,6 @@ def _row(policy: Members) -> Row:
         policy.get("down-reason"),
         policy.get("steering-disabled") and "steering is disabled",
         *(alert["reason"] for alert in policy.get("alert", ())),
-        *(f"binding SID {b['sid']}: {words.kernel(b)}" for b in bindings if b.get("kernel") == "refused"),
     ]
     return Row(cells, list(filter(None, notes)))
 

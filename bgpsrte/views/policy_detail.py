@@ -53,7 +53,7 @@ def _path_facts(path: Members) -> Iterator[tuple[str, object]]:
     yield "Why not", path.get("reason")
     yield "Name", path.get("name")
     source = f"BGP from {path['neighbor']}" if "neighbor" in path else path["source"]
-    originator = f"originator {path['originator-asn']}:{path['originator-address']}"
+    originator = f"originator AS {path['originator-asn']} {path['originator-address']}"
     yield "Origin", f"{source}, {originator}, discriminator {path['discriminator']}"
     options = words.flags(path, "stale", "specified-bsid-only", "drop-upon-invalid")
     yield (

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from bgpsrte.errors import Failure
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
+from bgpsrte.views.output import remark
 from bgpsrte.views.source import BGP, STATUS, Members, Source, picked
 from bgpsrte.wire.family import Family, IPAddress, Safi
 
@@ -20,6 +21,8 @@ _CONTAINERS = {
 }
 FAMILIES = {str(family): family for family in _CONTAINERS}
 _VRFS = "bgpsrte:headend/vrf"
+_MOST_VPN_MATCHES = 16
+"""The limit of explain-route."""
 _ACTIONS = {"next-hop": "next hop", "left-alone": "left alone"}
 
 
@@ -63,6 +66,8 @@ def is_refused(path: Members) -> bool:
 
 
 def _matching(explained: Members) -> Iterator[Members]:
+    if len(explained.get("vpn-route", ())) == _MOST_VPN_MATCHES:
+        remark(f"a prefix finds at most {_MOST_VPN_MATCHES} VPN routes; --vrf looks in one VRF")
     for route in filter(None, [explained.get("route"), *explained.get("vpn-route", ())]):
         for path in route["path"]:
             taken = path["best"] and "policy" in route and not is_refused(path)
@@ -85,8 +90,7 @@ def _scanned(source: Source, wanted: Wanted) -> Iterator[Members]:
 def _row(path: Members) -> Row:
     places = placements(path)
     notes = [
-        path.get("not-best-reason"),
-        path.get("stale") and "stale",
+        words.listed([path.get("not-best-reason"), *words.flags(path, "stale")], "; "),
         *(words.listed([p.get("name"), words.kernel(p)], ": ") for p in places if p["kernel"] == "refused"),
     ]
     cells = {

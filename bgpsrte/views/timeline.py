@@ -71,7 +71,7 @@ class Timeline:
 
 def change_lines(change: Members) -> list[str]:
     start = f"{change['frame']:>6}  {change['time'][:23].replace('T', ' ')}Z  "
-    return wrapped(start + change["text"], hanging=len(start) + 2)
+    return wrapped(start + change["text"], hanging=len(start.lstrip()) + 2)
 
 
 def _moves(routes: set[_Route], target: str) -> Iterator[Members]:
