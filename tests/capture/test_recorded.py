@@ -1,7 +1,6 @@
 """One session of two gobgpd, recorded by tcpdump, by gobgpd's MRT writer and by its BMP client."""
 
 import contextlib
-import json
 import subprocess
 from ipaddress import IPv4Address
 
@@ -12,6 +11,7 @@ from bgpsrte.errors import Failure
 from bgpsrte.events import SessionDown, SessionUp, Updates
 from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.prefix import unpack_prefix
+from tests.support.gobgp import Gobgp, peer
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.live
@@ -27,29 +27,18 @@ RECORDINGS = {
 }
 
 
-def configuration(own, other, add_path):
+def speaker(node, own, other, add_path, more=None):
     paths = {"add-paths": {"config": {"receive": True, "send-max": 4}}} if add_path else {}
-    transport = {"local-address": f"127.0.0.{own}", "remote-port": BGP_PORT, "passive-mode": own == 2}
-    return {
-        "global": {
-            "config": {
-                "as": 4200000000 + own,
-                "router-id": f"10.0.0.{own}",
-                "port": BGP_PORT,
-                "local-address-list": [f"127.0.0.{own}"],
-            }
-        },
-        "neighbors": [
-            {
-                "config": {"neighbor-address": f"127.0.0.{other}", "peer-as": 4200000000 + other},
-                "transport": {"config": transport},
-                "timers": {"config": {"connect-retry": 1}},
-                "afi-safis": [
-                    {"config": {"afi-safi-name": f"ipv{version}-unicast"}, **paths} for version in (4, 6)
-                ],
-            }
-        ],
-    }
+    neighbor = peer(
+        f"127.0.0.{other}",
+        4200000000 + other,
+        families=["ipv4-unicast", "ipv6-unicast"],
+        per_family=paths,
+        transport={"local-address": f"127.0.0.{own}", "remote-port": BGP_PORT, "passive-mode": own == 2},
+        timers={"connect-retry": 1},
+    )
+    identity = {"asn": 4200000000 + own, "router_id": f"10.0.0.{own}"}
+    return Gobgp(f"127.0.0.{own}", [neighbor], node=node, port=BGP_PORT, more=more, **identity)
 
 
 def replayed(path):
@@ -84,18 +73,10 @@ def test_every_recording_of_a_session_gives_the_receivers_table(network, tmp_pat
         running.callback(process.kill)
         return process
 
-    def gobgp(number, words):
-        command = node.command("gobgp", "-p", 50050 + number, *words.split())
-        return subprocess.run(command, capture_output=True, text=True, check=False).stdout
-
     def table():
-        return {
-            prefix
-            for family in ("ipv4", "ipv6")
-            for prefix in json.loads(gobgp(2, f"-j global rib -a {family}"))
-        }
+        return {path["nlri"]["prefix"] for family in ("ipv4", "ipv6") for path in receiver.table(family)}
 
-    receiver = configuration(2, 1, add_path) | {
+    recorders = {
         "mrt-dump": [{"config": {"dump-type": "updates", "file-name": "updates.mrt"}}],
         "bmp-servers": [
             {"config": {"address": "127.0.0.1", "port": BMP_PORT, "route-monitoring-policy": "all"}}
@@ -118,23 +99,15 @@ def test_every_recording_of_a_session_gives_the_receivers_table(network, tmp_pat
                     stderr=subprocess.PIPE,
                 )
             assert any(b"listening on" in line for line in tcpdump.stderr)
-        for number, settings in ((2, receiver), (1, configuration(1, 2, add_path))):
-            (tmp_path / f"{number}.json").write_text(json.dumps(settings))
-            start(
-                "gobgpd",
-                "-t",
-                "json",
-                "-f",
-                f"{number}.json",
-                f"--api-hosts=127.0.0.1:{50050 + number}",
-                "--pprof-disable",
-            )
-        wait_for(lambda: "Establ" in gobgp(2, "neighbor"), "the session")
-        gobgp(1, "global rib add 198.51.100.0/24 nexthop 192.0.2.1")
+        receiver = running.enter_context(speaker(node, 2, 1, add_path, recorders))
+        sender = running.enter_context(speaker(node, 1, 2, add_path))
+        (tmp_path / "updates.mrt").symlink_to(receiver.directory / "updates.mrt")
+        wait_for(receiver.established, "the session")
+        sender.cli("global rib add 198.51.100.0/24 nexthop 192.0.2.1")
         wait_for(table, "the first route")
-        gobgp(1, "global rib add 203.0.113.0/25 nexthop 192.0.2.1")
-        gobgp(1, "global rib add -a ipv6 2001:db8:1::/48 nexthop 2001:db8::1")
-        gobgp(1, "global rib del 198.51.100.0/24")
+        sender.cli("global rib add 203.0.113.0/25 nexthop 192.0.2.1")
+        sender.cli("global rib add -a ipv6 2001:db8:1::/48 nexthop 2001:db8::1")
+        sender.cli("global rib del 198.51.100.0/24")
         expected = {"203.0.113.0/25", "2001:db8:1::/48"}
         wait_for(lambda: table() == expected, "gobgpd's table")
 
