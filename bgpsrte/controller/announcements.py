@@ -121,7 +121,9 @@ def _segment_list(owner: Field) -> SegmentList:
     if not owner["segments"]:
         raise owner["segments"].refusal("missing")
     segments = tuple(map(parse_segment, owner["segments"].each()))
-    return SegmentList(segments, owner["weight"].optional_number(32))
+    weight = owner["weight"].optional_number(32)
+    # Absence means 1 too (RFC 9256 2.2), but GoBGP 3.10 crashes on listing a path that leaves it out.
+    return SegmentList(segments, 1 if weight is None else weight)
 
 
 def _name(field: Field) -> bytes | None:

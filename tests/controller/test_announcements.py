@@ -90,7 +90,7 @@ def received(text, local=None, remote=None):
 )
 def test_every_segment_type_can_be_announced(text, segment):
     tunnel = received(policy(f"segments: [{text}]")).attributes.sr_policy
-    assert tunnel.segment_lists == (SegmentList((segment,)),)
+    assert tunnel.segment_lists == (SegmentList((segment,), weight=1),)
 
 
 def test_every_sub_tlv_can_be_announced():
