@@ -1,8 +1,10 @@
 """`run` starts ExaBGP with the plugin; `plugin` is that API process. They take the same options."""
 
+import logging
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from click.core import ParameterSource
 
 from bgpsrte.cli.sockets import SYSTEM_SOCKET, own_socket
 from bgpsrte.dataplane.interface import Options
+from bgpsrte.errors import Failure
 
 _PATH = click.Path(path_type=Path)
 
@@ -70,6 +73,22 @@ def _daemon_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+@contextmanager
+def _logging(options: dict[str, Any]) -> Iterator[None]:
+    """In a JSON log, a failure is a record like the rest."""
+    from bgpsrte.daemon.logs import set_up_logging
+
+    as_json = options["log_format"] == "json"
+    set_up_logging(options["log_level"], as_json=as_json)
+    try:
+        yield
+    except Failure as failure:
+        if not as_json:
+            raise
+        logging.getLogger(__name__).error("%s", failure)
+        raise click.exceptions.Exit(1) from failure
+
+
 @click.command(short_help="Start ExaBGP and the headend, in the foreground.")
 @click.argument("exabgp_conf", type=_PATH)
 @_daemon_options
@@ -83,7 +102,6 @@ def run(context: click.Context, /, exabgp_conf: Path, **options: Any) -> None:
       bgpsrte run exabgp.conf --config headend.yaml --state-dir /var/lib/bgpsrte
       bgpsrte run controller.conf --dataplane none --socket /tmp/controller.sock
     """
-    from bgpsrte.daemon.logs import set_up_logging
     from bgpsrte.speaker.launcher import launch
 
     # -P: a directory named bgpsrte where the plugin starts must not stand in for the package.
@@ -94,8 +112,8 @@ def run(context: click.Context, /, exabgp_conf: Path, **options: Any) -> None:
             command.append("--" + name.replace("_", "-"))
             if value is not True:
                 command.append(str(value.absolute() if isinstance(value, Path) else value))
-    set_up_logging(options["log_level"], as_json=options["log_format"] == "json")
-    context.exit(launch(exabgp_conf, command))
+    with _logging(options):
+        context.exit(launch(exabgp_conf, command))
 
 
 @click.command(short_help="The API process itself, for an ExaBGP file that declares it.")
@@ -109,10 +127,8 @@ def plugin(**options: Any) -> None:
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a configuration to reload.
     from bgpsrte.api.listeners import Listeners
-    from bgpsrte.daemon.logs import set_up_logging
     from bgpsrte.daemon.plugin import Settings, serve
 
-    set_up_logging(options["log_level"], as_json=options["log_format"] == "json")
     listeners = Listeners(
         options["socket"],
         options["listen"],
@@ -127,4 +143,7 @@ def plugin(**options: Any) -> None:
         if options["dataplane"] == "linux"
         else None
     )
-    serve(Settings(listeners, options["config"], options["state_dir"], kernel, options["keep_forwarding"]))
+    with _logging(options):
+        serve(
+            Settings(listeners, options["config"], options["state_dir"], kernel, options["keep_forwarding"])
+        )
