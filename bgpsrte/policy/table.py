@@ -89,10 +89,13 @@ class PolicyTable:
         old = policy.candidates.get(slot)
         if (old.path if old else None) == path:
             return
-        if old:
+        # An edited dynamic path keeps its identity, and so its result until the next is computed.
+        kept = old if old and path and old.path.intent and path.intent and path.enabled else None
+        if old and not kept:
             self._validator.discard(policy.candidates.pop(slot))
         if path:
-            policy.candidates[slot] = candidate = Candidate(policy, path)
+            policy.candidates[slot] = candidate = kept or Candidate(policy, path)
+            candidate.path = path
             if path.binding.sids and len(policy.candidates) > 1:
                 self._arrived.append(candidate)
         self._awake.add(policy)

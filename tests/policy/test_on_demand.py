@@ -6,6 +6,7 @@ from bgpsrte.config import Config
 from bgpsrte.policy.config import OnDemandConfig, PolicyConfig, Template
 from bgpsrte.policy.notices import OnDemandRefused
 from bgpsrte.policy.reasons import Code
+from bgpsrte.policy.table import PATHS_PER_STEP
 from bgpsrte.topology.config import TopologyConfig
 from bgpsrte.topology.intent import Intent, LinkRule, Metric
 from bgpsrte.wire.link_state import IgpPrefix, LabelRange, Link, Node, PrefixSid
@@ -112,3 +113,13 @@ def test_without_a_path_the_candidate_names_the_constraint_and_the_route_falls_b
     (candidate,) = lab.policy().candidates.values()
     assert (candidate.problem.code, lab.group().policy) == (Code.NO_PATH, None)
     assert "affinity" in candidate.problem.text
+
+
+def test_an_edited_template_leaves_each_path_in_use_until_it_is_computed_again():
+    colors = range(1, 2 * PATHS_PER_STEP)
+    lab = Lab(config(colors=colors))
+    lab.announce(*(route(f"10.0.{color}.0/24", colors=[color]) for color in colors))
+    lab.changes.clear()
+    lab.configure(config(colors=colors, intent=Intent(Plane.MPLS, Metric.IGP)))
+    written = [group.policy for changes in lab.changes for group in changes.groups]
+    assert written == [key(color) for color in colors]
