@@ -68,7 +68,8 @@ def finish(demo, scratch, status):
 def until_peered(demo):
     said = ""
     while "\n2. " not in said:
-        assert (line := demo.stdout.readline()), said
+        line = demo.stdout.readline()
+        assert line, said
         said += line
 
 
