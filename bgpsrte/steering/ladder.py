@@ -140,8 +140,8 @@ class Ladder:
             bottom = self._explicit_null(policy, branch, service.afi)
         if resolved.unlabelled and (bottom or not resolved.exits):
             toward = policy.key.endpoint if resolved.exits else service.next_hop
-            return self._direct(toward, bottom, ask)
-        return self._fit(resolved, bottom)
+            return self._direct(service.afi, toward, bottom, ask)
+        return self._fit(service.afi, resolved, bottom)
 
     def _explicit_null(self, policy: Policy, branch: Branch, afi: Afi) -> tuple[int, ...]:
         """RFC 9830 2.4.5 and RFC 9256 4.1."""
@@ -152,10 +152,10 @@ class Ladder:
         return (label,) if enlp in (own, Enlp.BOTH) and branch.list.sids[-1] != label else ()
 
     def _fallback(self, service: Service, ask: Ask) -> tuple[str | None, tuple[Leg, ...]]:
-        legs = self._direct(service.next_hop, service.sids, ask)
+        legs = self._direct(service.afi, service.next_hop, service.sids, ask)
         return (legs, ()) if isinstance(legs, str) else (None, spread([(1, legs)]))
 
-    def _direct(self, address: IPAddress, bottom: tuple[Sid, ...], ask: Ask) -> list[Leg] | str:
+    def _direct(self, afi: Afi, address: IPAddress, bottom: tuple[Sid, ...], ask: Ask) -> list[Leg] | str:
         """The underlay's own way to an address, or to the service SID (RFC 9252 5)."""
         exits: Exits
         if bottom and isinstance(bottom[0], IPv6Address):
@@ -164,11 +164,17 @@ class Ladder:
             exits = ask(self._network.label_switched_path if bottom else self._network.address, address)
         if isinstance(exits, Reason):
             return str(exits)
-        return self._fit(ResolvedList(1, bottom or (IMPLICIT_NULL,), None, exits), bottom)
+        return self._fit(afi, ResolvedList(1, bottom or (IMPLICIT_NULL,), None, exits), bottom)
 
-    def _fit(self, resolved: ResolvedList, bottom: tuple[Sid, ...]) -> list[Leg] | str:
+    def _fit(self, afi: Afi, resolved: ResolvedList, bottom: tuple[Sid, ...]) -> list[Leg] | str:
         legs = resolved.legs(bottom, reduced=self._policies.config.reduced_encapsulation)
-        return legs or str(too_deep([resolved], len(bottom)))
+        if not legs:
+            return str(too_deep([resolved], len(bottom)))
+        if afi is Afi.IPV4 or self._network.underlay.assumed:
+            return legs
+        # Linux has no IPv6 route through an IPv4 gateway.
+        able = [leg for leg in legs if leg.labels or leg.sids or not isinstance(leg.gateway, IPv4Address)]
+        return able or f"IPv6 needs a label, such as explicit null, to reach IPv4 neighbour {legs[0].gateway}"
 
 
 def exact_keys(color: Color, next_hop: IPAddress) -> list[tuple[Rung, PolicyKey]]:

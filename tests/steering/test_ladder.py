@@ -153,3 +153,13 @@ def test_reduced_encapsulation_marks_srv6_legs():
     lab = Lab(Config(policy=PolicyConfig(reduced_encapsulation=True)))
     lab.announce(policy(["2001:db8:2::1", "2001:db8:4::1"]), route())
     assert lab.group().legs[0].reduced
+
+
+def test_unlabelled_ipv6_passes_over_a_policy_that_leaves_by_an_ipv4_neighbour():
+    underlay = Underlay()
+    underlay.add_label(16002, "198.51.100.2", out=())
+    underlay.add_label(16004, "198.51.100.2")
+    lab = Lab(underlay=underlay)
+    lab.announce(policy([16002], color=200, enlp=Enlp.NEITHER), policy([16004]))
+    lab.announce(route(colors=[100, 200]), route(V6, colors=[100, 200]))
+    assert (lab.group().policy, lab.pushed(V6)) == (key(200), [[16004, 2]])
