@@ -183,6 +183,8 @@ class BindingSids:
 
 
 def _unbridgeable(sid: Sid, candidate: Candidate) -> Reason | None:
+    if isinstance(sid, IPv6Address) and any(b.list.beneath[:1] == (sid,) for b in candidate.branches):
+        return Reason(Code.BINDING_RESERVED, f"binding SID {sid} is the path's first SID, and would loop")
     lists = [b.list.plane is plane_of(sid) and bool(b.list.exits) for b in candidate.branches]
     if not lists or any(lists):
         return None

@@ -186,3 +186,10 @@ def test_drop_upon_invalid_keeps_bsid_and_steering_and_discards():
     assert [(b.sid, b.legs) for b in lab.dataplane.bindings.values()] == [(24002, ())]
     lab.announce(policy([16001], preference=1, distinguisher=4))
     assert lab.pushed() == [[16001]]
+
+
+def test_an_srv6_bsid_cannot_be_the_first_sid_of_its_own_path():
+    lab = Lab()
+    lab.announce(policy(["2001:db8:2::1", "2001:db8:4::1"], bsid="2001:db8:2::1"))
+    assert (bound(lab), lab.policy().up) == ({}, True)
+    assert "would loop" in str(lab.told(BindingUnavailable)[0])
