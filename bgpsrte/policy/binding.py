@@ -118,7 +118,7 @@ class BindingSids:
         kept = self.dynamic.get(policy.key)
         plane = request.dynamic or (candidate.branches[0].list.plane if candidate.branches else None)
         if plane is None:
-            return kept
+            return None if kept is None else self._dynamic_obstacle(kept, candidate) or kept
         pool = self._pool(plane, request.locator)
         if isinstance(pool, Reason):
             return pool

@@ -193,3 +193,12 @@ def test_an_srv6_bsid_cannot_be_the_first_sid_of_its_own_path():
     lab.announce(policy(["2001:db8:2::1", "2001:db8:4::1"], bsid="2001:db8:2::1"))
     assert (bound(lab), lab.policy().up) == ({}, True)
     assert "would loop" in str(lab.told(BindingUnavailable)[0])
+
+
+def test_a_dropping_policy_does_not_bind_a_dynamic_bsid_that_has_become_unavailable():
+    lab = Lab(rules(always_dynamic=True))
+    lab.announce(policy([16001], drop_upon_invalid=True))
+    lab.announce(policy([], drop_upon_invalid=True))
+    assert bound(lab) == {"30000": 100}
+    lab.configure(rules(always_dynamic=True)._replace(sids=SidConfig(srgb=(LabelRange(30000, 30999),))))
+    assert (bound(lab), lab.policy().alerts[0][1].code) == ({}, Code.BINDING_RESERVED)
