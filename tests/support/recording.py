@@ -34,11 +34,11 @@ class Stage:
         self.cleanup.callback(process.terminate)
         return log
 
-    def headend(self, peer, *, passive=True):
+    def headend(self, peer, *, passive=True, peer_as=65000):
         """The speaker whose view the expected file describes. It is a dry run, as a replay is."""
         config = config_of(self.name)
         more = "passive;\n listen 179;" if passive else ""
-        self._headend = self._speaker(HEADEND, peer, more, config and config.read_text())
+        self._headend = self._speaker(HEADEND, peer, more, config and config.read_text(), peer_as)
         return self._headend
 
     def controller(self, peer):
@@ -61,6 +61,6 @@ class Stage:
         """The live headend's, in the form of an expected file."""
         return summary(self._headend.state())
 
-    def _speaker(self, address, peer, more, config):
-        conf = neighbor(peer, address, router_id=address, more=more)
+    def _speaker(self, address, peer, more, config, peer_as=65000):
+        conf = neighbor(peer, address, router_id=address, peer_as=peer_as, more=more)
         return self.cleanup.enter_context(Daemon(conf, "--dataplane", "none", node=self.node, config=config))

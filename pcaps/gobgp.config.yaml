@@ -1,0 +1,3 @@
+headend:
+  vrf:
+    - {name: blue, table: 100, import-route-target: ["65000:1"]}
