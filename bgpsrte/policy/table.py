@@ -212,14 +212,17 @@ class PolicyTable:
                 self.notices.append(BindingUnavailable(key, policy.name, sid, alert))
 
     def _report_mismatches(self) -> None:
+        requests: dict[Policy, dict[frozenset[Sid], CandidatePath]] = {}
         for candidate in self._arrived:
             if not candidate.validated:
                 continue  # It left again before it was ever looked at.
-            wanted = set(candidate.path.binding.sids)
-            for other in candidate.policy.candidates.values():
-                if other.path.binding.sids and set(other.path.binding.sids) != wanted:
-                    self.notices.append(BindingMismatch(candidate.policy.key, other.path, candidate.path))
-                    break
+            policy, wanted = candidate.policy, frozenset(candidate.path.binding.sids)
+            if policy not in requests:
+                requests[policy] = {}
+                for each in policy.candidates.values():
+                    requests[policy].setdefault(frozenset(each.path.binding.sids), each.path)
+            if other := next((p for sids, p in requests[policy].items() if sids and sids != wanted), None):
+                self.notices.append(BindingMismatch(policy.key, other, candidate.path))
         self._arrived = []
 
     def _open(self, key: PolicyKey) -> Policy:

@@ -202,3 +202,14 @@ def test_a_dropping_policy_does_not_bind_a_dynamic_bsid_that_has_become_unavaila
     assert bound(lab) == {"30000": 100}
     lab.configure(rules(always_dynamic=True)._replace(sids=SidConfig(srgb=(LabelRange(30000, 30999),))))
     assert (bound(lab), lab.policy().alerts[0][1].code) == ({}, Code.BINDING_RESERVED)
+
+
+def test_each_arriving_path_that_disagrees_on_the_bsid_is_reported_once():
+    lab = Lab()
+    lab.announce(policy([16001], bsid=24001), policy([16001], bsid=24001, distinguisher=2))
+    assert not lab.told(BindingMismatch)
+    lab.announce(*(policy([16001], bsid=24000 + n % 2, distinguisher=n) for n in (4, 5)))
+    told = [
+        (n.existing.key.discriminator, n.conflicting.key.discriminator) for n in lab.told(BindingMismatch)
+    ]
+    assert told == [(1, 4), (4, 5)]
