@@ -122,6 +122,8 @@ class Mirror:
     def best(self, address: IPAddress) -> tuple[int, list[Nexthop]]:
         """The metric and the working paths of the longest match. A route on dead links does not match."""
         for routes in self._covering(MAIN_TABLE, address):
+            if address.version == 6 and address.is_link_local and _on_several_links(routes):
+                break
             for first in routes:
                 paths = self.paths(first)
                 if first.kind != UNICAST or any(not _forwards(path) for path in paths):
@@ -161,6 +163,11 @@ def _parts(place: Place, route: Route) -> list[Route]:
     if place.afi is Afi.IPV6:
         return [route._replace(paths=(path,)) for path in route.paths]
     return [route]
+
+
+def _on_several_links(routes: tuple[Route, ...]) -> bool:
+    """A link-local address may then be another machine's on each."""
+    return len({path.interface for route in routes for path in route.paths}) > 1
 
 
 def _forwards(path: Nexthop) -> bool:

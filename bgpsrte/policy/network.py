@@ -65,7 +65,8 @@ class Network:
 
     def address(self, address: IPAddress) -> Exits:
         hops = self.underlay.route(address)
-        return self.lacks(None) or self._exits(Plane.MPLS, hops, f"no route to {address}")
+        unscoped = ", which names no link" * (address.version == 6 and address.is_link_local)
+        return self.lacks(None) or self._exits(Plane.MPLS, hops, f"no route to {address}{unscoped}")
 
     def label_switched_path(self, address: IPAddress) -> Exits:
         """A way to a node that can carry its service label: no router between may see that label."""

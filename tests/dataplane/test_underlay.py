@@ -23,6 +23,11 @@ CASES = {
     "connected": ([], "10.0.1.7", [("10.0.1.7", "eth1")]),
     "our own address": ([DEFAULT], "10.0.1.1", []),
     "our own IPv6 address": ([], "fd00:1::1", []),
+    "link-local on two links": (
+        [f"route replace fe80::/64 dev eth{n} metric {n}" for n in (1, 2)],
+        "fe80::9",
+        [],
+    ),
     "longest match": ([DEFAULT, "route add 192.0.2.8/29 via 10.0.1.2"], V4, [ONE]),
     "lowest metric": ([f"route add {V4} via 10.0.2.2 metric 9", f"route add {V4} via 10.0.1.2"], V4, [ONE]),
     "appended": ([f"route add {V4} via 10.0.1.2", f"route append {V4} via 10.0.2.2"], V4, [ONE]),
