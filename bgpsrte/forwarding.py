@@ -110,6 +110,9 @@ class Underlay(Protocol):
     def route(self, address: IPAddress) -> tuple[Hop, ...]:
         """The equal-cost hops toward an address; none if it is unreachable or our own."""
 
+    def matched_length(self, address: IPAddress) -> int:
+        """The prefix length of the route that `route` follows."""
+
     def label(self, label: int) -> tuple[Hop, ...]:
         """The hops of the label table's entry; none if there is no entry."""
 
@@ -127,6 +130,9 @@ class AssumedUnderlay:
 
     def route(self, address: IPAddress) -> tuple[Hop, ...]:
         return (Hop(address),)
+
+    def matched_length(self, address: IPAddress) -> int:
+        return address.max_prefixlen
 
     def label(self, label: int) -> tuple[Hop, ...]:
         return (Hop(None, labels=(label,)),)

@@ -117,24 +117,24 @@ class Mirror:
 
     def is_local(self, address: IPAddress) -> bool:
         covering = self._covering(_LOCAL_TABLE, address)
-        return any(route.kind == LOCAL for routes in covering for route in routes)
+        return any(route.kind == LOCAL for _, routes in covering for route in routes)
 
-    def best(self, address: IPAddress) -> tuple[int, list[Nexthop]]:
-        """The metric and the working paths of the longest match. A route on dead links does not match."""
-        for routes in self._covering(MAIN_TABLE, address):
+    def best(self, address: IPAddress) -> tuple[int, int, list[Nexthop]]:
+        """The length, metric and working paths of the longest match. A route on dead links does not match."""
+        for length, routes in self._covering(MAIN_TABLE, address):
             if address.version == 6 and address.is_link_local and _on_several_links(routes):
                 break
             for first in routes:
                 paths = self.paths(first)
                 if first.kind != UNICAST or any(not _forwards(path) for path in paths):
-                    return first.metric, []
+                    return length, first.metric, []
                 if address.version == 6 and first.paths and first.paths[0].gateway:
                     # IPv6 keeps each equal-cost path as a route of its own.
                     siblings = [each for each in routes if each.metric == first.metric and each.paths]
                     paths = [path for each in siblings for path in self.paths(each) if path.gateway]
                 if paths:
-                    return first.metric, paths
-        return 0, []
+                    return length, first.metric, paths
+        return 0, 0, []
 
     def paths(self, route: Route) -> list[Nexthop]:
         """Blackholes, and the paths whose link works."""
@@ -148,12 +148,12 @@ class Mirror:
         link = self.links.get(interface)
         return link is not None and link.usable
 
-    def _covering(self, table: int, address: IPAddress) -> Iterator[tuple[Route, ...]]:
+    def _covering(self, table: int, address: IPAddress) -> Iterator[tuple[int, tuple[Route, ...]]]:
         key, value, bits = (table, afi_of(address)), int(address), address.max_prefixlen
         for length in sorted(self._lengths.get(key, ()), reverse=True):
             network = (value >> (bits - length) << (-length % 8)).to_bytes((length + 7) // 8)
             if routes := self._tables[key].get(bytes((length,)) + network):
-                yield routes
+                yield length, routes
 
 
 def _parts(place: Place, route: Route) -> list[Route]:

@@ -38,8 +38,11 @@ class KernelUnderlay:
         """`route` without its cache, which is the event loop's alone."""
         if address.is_unspecified or self.mirror.is_local(address):
             return ()
-        metric, paths = self.mirror.best(address)
+        _, metric, paths = self.mirror.best(address)
         return self._hops(paths, address, metric)
+
+    def matched_length(self, address: IPAddress) -> int:
+        return self.mirror.best(address)[0]
 
     def label(self, label: int) -> tuple[Hop, ...]:
         route = self.mirror.labels.get(label)

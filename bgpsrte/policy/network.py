@@ -72,7 +72,9 @@ class Network:
         """A way to a node that can carry its service label: no router between may see that label."""
         if lack := self.lacks(Plane.MPLS):
             return lack
-        hops = tuple(hop for hop in self.underlay.route(address) if hop.labels or hop.gateway == address)
+        # A summary's labels end at the router that summarises (RFC 4364 5).
+        host = self.underlay.matched_length(address) == address.max_prefixlen
+        hops = tuple(h for h in self.underlay.route(address) if (h.labels and host) or h.gateway == address)
         if (not hops or self.underlay.assumed) and (label := self.sids.node_label(address)) is not None:
             hops = self._label(label)
         return self._exits(Plane.MPLS, hops, f"no label-switched path to {address}")

@@ -90,3 +90,12 @@ async def test_our_own_routes_are_no_underlay(rig):
     assert hops(rig, V4) == []
     await rig.restart()
     assert hops(rig, V4) == []
+
+
+async def test_the_matched_length_is_that_of_the_route_in_use(rig):
+    rig.head.ip(DEFAULT, "route add 192.0.2.8/29 via 10.0.1.2")
+    await eventually(lambda: hops(rig, V4) == [ONE])
+    assert rig.dataplane.underlay.matched_length(ip_address(V4)) == 29
+    rig.peer.ip("link set eth1 down")
+    await eventually(lambda: hops(rig, V4) == [TWO])
+    assert rig.dataplane.underlay.matched_length(ip_address(V4)) == 0

@@ -89,3 +89,11 @@ def test_a_service_sid_falls_back_to_its_own_locator():
     lab = Lab(vrfs(), underlay)
     lab.announce(vpn(service=SERVICE))
     assert lab.pushed(table=RED) == [[SERVICE]]
+
+
+def test_a_labelled_summary_route_is_no_label_switched_path_to_the_next_hop():
+    underlay = Underlay()
+    underlay.add_route(ENDPOINT, "198.51.100.2", labels=(16002,), length=24)
+    lab = Lab(vrfs(), underlay)
+    lab.announce(vpn(label=500), route())
+    assert (lab.pushed(table=RED), lab.pushed()) == (None, [[16002]])

@@ -99,8 +99,10 @@ class Underlay:
 
     def __init__(self):
         self.routes, self.labels, self.lacking, self.obstacles = {}, {}, {}, {}
+        self.lengths = {}
 
-    def add_route(self, address, *gateways, labels=(), metric=0):
+    def add_route(self, address, *gateways, labels=(), metric=0, length=None):
+        self.lengths[ip_address(address)] = length
         self.routes[ip_address(address)] = tuple(Hop(ip_address(g), "eth0", labels, metric) for g in gateways)
 
     def add_label(self, label, *gateways, out=None):
@@ -109,6 +111,10 @@ class Underlay:
 
     def route(self, address):
         return self.routes.get(address, ())
+
+    def matched_length(self, address):
+        length = self.lengths.get(address)
+        return address.max_prefixlen if length is None else length
 
     def label(self, label):
         return self.labels.get(label, ())
@@ -165,7 +171,9 @@ class Lab:
     def up(self, peer=PEER, peer_as=LOCAL_AS, router_id=None, graceful_restart=None, **negotiated):
         agreed = Negotiated(external=peer_as != LOCAL_AS, **negotiated)
         identifier = IPv4Address(router_id or peer)
-        session = Session(ip_address(peer), peer_as, identifier, LOCAL_AS, ROUTER_ID, agreed, graceful_restart)
+        session = Session(
+            ip_address(peer), peer_as, identifier, LOCAL_AS, ROUTER_ID, agreed, graceful_restart
+        )
         self.sessions[peer] = session
         self.handle(SessionUp(session))
 
