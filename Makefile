@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 FUZZ_SECONDS ?= 300
+SOAK_SECONDS ?= 600
+SOAK_SEED ?= 1
 
 .PHONY: demo test quick lint bench fuzz soak
 
@@ -26,6 +28,10 @@ lint: $(VENV)/.develops
 # Every target in fuzz/, or those in FUZZ_TARGETS. Corpora and finds are kept in fuzz/runs/.
 fuzz: $(VENV)/.fuzzes
 	$(BIN)/python -m fuzz --seconds $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
+# Needs root, for network namespaces.
+soak: $(VENV)/.develops
+	SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SOAK_SEED) $(BIN)/pytest -q -s -rs tests/soak
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV) || { tools/install-debian-packages venv && $(PYTHON) -m venv --clear $(VENV); }
