@@ -18,12 +18,12 @@ from bgpsrte.policy.notices import PolicyNotice
 from bgpsrte.policy.on_demand import OnDemand
 from bgpsrte.policy.table import PolicyTable
 from bgpsrte.rib.acceptance import why_unusable
-from bgpsrte.rib.path import Path
 from bgpsrte.rib.peer import PeerNotice, Refused
 from bgpsrte.rib.rib import Rib
 from bgpsrte.sids.conditions import IndexOutOfRange, SidCollision, SrgbCollision
 from bgpsrte.sids.database import SidDatabase
 from bgpsrte.steering.groups import Steering, SteeringChange
+from bgpsrte.steering.loops import looping
 from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.database import Topology
 from bgpsrte.wire.family import Family, Safi
@@ -190,16 +190,20 @@ class Headend:
 
     def _settle_routes(self, changes: Changes) -> None:
         for key, selected in self.rib.tables.settle(_ROUTE_SAFIS):
-            if key.safi is Safi.UNICAST:
-                table = MAIN_TABLE if key.vrf is None else key.vrf
-                changes.routes += (
-                    Routes(table, key.afi, self._installed_group(path), cast(Sequence[Prefix], nlri))
-                    for path, nlri in selected.items()
+            if key.safi is not Safi.UNICAST:
+                continue
+            table, afi = MAIN_TABLE if key.vrf is None else key.vrf, key.afi
+            for path, nlri in selected.items():
+                prefixes = cast(Sequence[Prefix], nlri)
+                group = self.steering.by_id.get(path.group) if path else None
+                if group and group.first_sids and key.vrf is None:
+                    withheld = looping(group.first_sids).intersection(prefixes)
+                    if withheld:
+                        changes.routes.append(Routes(table, afi, None, list(withheld)))
+                        prefixes = [prefix for prefix in prefixes if prefix not in withheld]
+                changes.routes.append(
+                    Routes(table, afi, group.id if group and group.installed else None, prefixes)
                 )
-
-    def _installed_group(self, path: Path | None) -> int | None:
-        group = self.steering.by_id.get(path.group) if path else None
-        return group.id if group and group.installed else None
 
     def _attribute_faults(self) -> None:
         """A refused group takes down whichever policy it serves now."""

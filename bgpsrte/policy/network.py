@@ -79,6 +79,9 @@ class Network:
             hops = self._label(label)
         return self._exits(Plane.MPLS, hops, f"no label-switched path to {address}")
 
+    def matched_length(self, address: IPAddress) -> int:
+        return self.underlay.matched_length(address)
+
     def metric(self, address: IPAddress) -> int:
         return min((hop.metric for hop in self.underlay.route(address)), default=2**32)
 

@@ -69,6 +69,11 @@ class Tables:
         for table in (self._own(path), *self._importing(path)):
             table.review(path.nlri, contested_only=contested_only)
 
+    def review_held(self, key: TableKey, nlri: Iterable[Nlri]) -> None:
+        """Selects again for those of these that the table holds."""
+        if held := [item for item in nlri if self.paths(key, item)]:
+            self._open(key).review(held)
+
     def set_vrfs(self, vrfs: Sequence[Vrf], paths: Iterable[Path]) -> list[Path]:
         """Returns the paths whose imports changed."""
         self._vrfs = vrfs

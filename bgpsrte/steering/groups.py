@@ -15,15 +15,16 @@ from bgpsrte.policy.network import Network
 from bgpsrte.policy.on_demand import OnDemand
 from bgpsrte.policy.table import PolicyTable
 from bgpsrte.rib.path import Path
-from bgpsrte.rib.tables import Tables
+from bgpsrte.rib.tables import Tables, table_key
 from bgpsrte.steering.ladder import Attempt, Ladder, Service, exact_keys, service_of
-from bgpsrte.wire.family import Safi
+from bgpsrte.steering.loops import FirstSids, looping
+from bgpsrte.wire.family import Afi, Family, Safi
 
 K = TypeVar("K", bound=Hashable)
 
 
 class RouteGroup:
-    __slots__ = ("forwarded", "id", "installed", "metric", "outcome", "paths", "service")
+    __slots__ = ("first_sids", "forwarded", "id", "installed", "metric", "outcome", "paths", "service")
 
     def __init__(self, number: int, service: Service) -> None:
         self.id = number
@@ -36,6 +37,8 @@ class RouteGroup:
         self.metric = 0
         self.installed: Group | None = None
         """What the data plane was last told."""
+        self.first_sids: FirstSids = ()
+        """Of its legs, if it carries IPv6: see `looping`."""
 
     @property
     def routes(self) -> int:
@@ -165,6 +168,14 @@ class Steering:
                 changes.groups.append(wanted)
             else:
                 changes.released.append(group.id)
+
+        if group.service.afi is Afi.IPV6:
+            sids = dict.fromkeys(leg.sids[0] for leg in outcome.legs if leg.sids)
+            first_sids = tuple((sid, ask(self._network.matched_length, sid)) for sid in sids)
+            if before and first_sids != group.first_sids:
+                changed = looping(first_sids) ^ looping(group.first_sids)
+                self._tables.review_held(table_key(Family.IPV6_UNICAST), changed)
+            group.first_sids = first_sids
 
         metric = ask(self._network.metric, group.service.next_hop)
         reranked, group.metric = metric != group.metric, metric

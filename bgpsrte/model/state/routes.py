@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from itertools import islice, repeat
 from typing import Any, cast
 
-from bgpsrte.dataplane.interface import State
+from bgpsrte.dataplane.interface import State, Status
 from bgpsrte.forwarding import MAIN_TABLE, PolicyKey
 from bgpsrte.model.state.nodes import Entries, Members, Scan, in_order
 from bgpsrte.model.state.paths import best_then_by_peer, bgp_path, is_best, path_keys
@@ -25,6 +25,7 @@ from bgpsrte.model.state.values import (
 from bgpsrte.rib.path import Path
 from bgpsrte.rib.tables import TableKey, table_key
 from bgpsrte.steering.groups import RouteGroup
+from bgpsrte.steering.loops import WOULD_LOOP, looping
 from bgpsrte.wire.family import Family, Safi
 from bgpsrte.wire.prefix import Prefix
 from bgpsrte.wire.rd import format_rd, parse_rd
@@ -159,4 +160,6 @@ def _kernel(source: Source, table: int, prefix: Prefix, path: Path) -> Members:
     group = source.headend.steering.by_id.get(path.group)
     if not group or not group.installed:
         return {}
+    if table == MAIN_TABLE and prefix in looping(group.first_sids):
+        return kernel_status(Status(State.REFUSED, WOULD_LOOP))
     return kernel_status(asked(source.dataplane.route_status, table, group.service.afi, prefix))
