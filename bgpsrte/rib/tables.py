@@ -71,7 +71,7 @@ class Tables:
 
     def review_held(self, key: TableKey, nlri: Iterable[Nlri]) -> None:
         """Selects again for those of these that the table holds."""
-        if held := [item for item in nlri if self.paths(key, item)]:
+        if (table := self.by_key.get(key)) and (held := table.entries.keys() & nlri):
             self._open(key).review(held)
 
     def set_vrfs(self, vrfs: Sequence[Vrf], paths: Iterable[Path]) -> list[Path]:

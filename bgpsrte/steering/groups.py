@@ -172,7 +172,7 @@ class Steering:
         if group.service.afi is Afi.IPV6:
             sids = dict.fromkeys(leg.sids[0] for leg in outcome.legs if leg.sids)
             first_sids = tuple((sid, ask(self._network.matched_length, sid)) for sid in sids)
-            if before and first_sids != group.first_sids:
+            if before and first_sids != group.first_sids and not all(p.imports for p in group.forwarded):
                 changed = looping(first_sids) ^ looping(group.first_sids)
                 self._tables.review_held(table_key(Family.IPV6_UNICAST), changed)
             group.first_sids = first_sids
