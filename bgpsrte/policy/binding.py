@@ -38,6 +38,18 @@ class BindingSids:
         """Under None, the policies that found no dynamic SID free."""
         self._wanted: dict[Policy, set[Sid | None]] = {}
         self._next_offset: dict[Plane | str, int] = {}
+        self._full: set[tuple[Plane | str, range]] = set()
+        """Pools found to have nothing free, which the next policy need not search again."""
+        self._sids = network.sids
+
+    def recheck(self) -> set[Policy]:
+        """The underlay or the SID database has changed. Returns the policies that it concerns."""
+        woken = self.answers.recheck()
+        if self._sids is not self._network.sids:
+            self._sids = self._network.sids
+            self._full.clear()
+            woken.update(self._wanting.get(None, ()))
+        return woken
 
     def begin(self, policy: Policy) -> None:
         """Forgets what the policy was waiting for, before it is selected again."""
@@ -46,6 +58,8 @@ class BindingSids:
             self._wanting[sid].remove(policy)
             if not self._wanting[sid]:
                 del self._wanting[sid]
+                if sid is not None and sid not in self.holders:
+                    self._full.clear()
 
     def specified_only_problem(self, candidate: Candidate) -> tuple[Sid | None, Reason] | None:
         """RFC 9256 6.2.3."""
@@ -127,7 +141,7 @@ class BindingSids:
             return self._dynamic_obstacle(kept, candidate) or kept
         self.release_dynamic(policy.key)
         obstacles: list[Reason] = []
-        for sid in self._free(*pool):
+        for sid in () if pool in self._full else self._free(*pool):
             if (obstacle := self._dynamic_obstacle(sid, candidate)) is None:
                 self._next_offset[pool[0]] = pool[1].index(int(sid)) + 1
                 self.dynamic[policy.key] = sid
@@ -137,7 +151,10 @@ class BindingSids:
             if len(obstacles) == _MOST_OBSTACLES:
                 break
         self._want(policy, None)
-        return obstacles[0] if obstacles else Reason(Code.BINDING_EXHAUSTED, "no dynamic binding SID is free")
+        if obstacles:
+            return obstacles[0]
+        self._full.add(pool)
+        return Reason(Code.BINDING_EXHAUSTED, "no dynamic binding SID is free")
 
     def _dynamic_obstacle(self, sid: Sid, candidate: Candidate) -> Reason | None:
         obstacle = self.answers.ask(candidate.policy, self._network.binding_obstacle, sid)
@@ -174,6 +191,7 @@ class BindingSids:
         waiting = list(self._wanting.get(sid, ()))
         if holder is None:
             del self.holders[sid]
+            self._full.clear()
             waiting += self._wanting.get(None, ())
         else:
             self.holders[sid] = holder

@@ -105,7 +105,7 @@ class PolicyTable:
         for candidate in self._validator.answers.recheck():
             candidate.validated = False
             self._awake.add(candidate.policy)
-        self._awake.update(self.binding_sids.answers.recheck())
+        self._awake.update(self.binding_sids.recheck())
 
     def set_faults(self, policies: Mapping[PolicyKey, str], bindings: Mapping[Sid, str]) -> None:
         keys = {key for key, _ in policies.items() ^ self._faults.items()}

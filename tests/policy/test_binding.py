@@ -213,3 +213,12 @@ def test_each_arriving_path_that_disagrees_on_the_bsid_is_reported_once():
         (n.existing.key.discriminator, n.conflicting.key.discriminator) for n in lab.told(BindingMismatch)
     ]
     assert told == [(1, 4), (4, 5)]
+
+
+def test_a_policy_gets_its_dynamic_bsid_once_the_srgb_leaves_the_pool():
+    config = rules(always_dynamic=True, dynamic_labels=range(16000, 16010))
+    lab = Lab(config)
+    lab.announce(policy([99001]))
+    assert lab.policy().alerts[0][1].code is Code.BINDING_EXHAUSTED
+    lab.configure(config._replace(sids=SidConfig()))
+    assert bound(lab) == {"16000": 100}
