@@ -111,6 +111,8 @@ class Rib:
 
     def _refresh_marker(self, peer: Peer, marker: RefreshMarker, now: float) -> None:
         """RFC 7313 4."""
+        if peer.session and peer.session.graceful_restart and marker.family not in peer.complete:
+            return  # Before End-of-RIB it would sweep what the restart keeps.
         if marker.begins:
             peer.refreshing.add(marker.family)
             self._mark_stale(peer, marker.family, now + self.config.stale_time)

@@ -150,3 +150,16 @@ def test_a_silent_neighbour_delays_convergence_only_until_the_timer():
     assert not lab.headend.converged
     lab.wait(1)
     assert lab.headend.converged
+
+
+def test_a_refresh_before_a_restarted_peers_end_of_rib_is_ignored():
+    families = frozenset(Family)
+    restart = GracefulRestart(120, families, families)
+    lab = Lab()
+    lab.up(graceful_restart=restart)
+    lab.announce(route())
+    lab.down()
+    lab.up(graceful_restart=restart)
+    for begins in (True, False):
+        lab.handle(RefreshMarker(lab.peer().address, Family.IPV4_UNICAST, begins))
+    assert lab.group() is not None
