@@ -7,19 +7,26 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bgpsrte.config import Config
+from bgpsrte.events import GracefulRestart
+from bgpsrte.forwarding import Faults
 from bgpsrte.policy.answers import Answers
 from bgpsrte.policy.candidate import CandidateKey, CandidatePath, Constituent, ProtocolOrigin
-from bgpsrte.policy.config import LocalPolicy, PolicyConfig
+from bgpsrte.policy.config import LocalPolicy
 from bgpsrte.policy.policy import Candidate, Policy
 from bgpsrte.rib.config import BgpConfig, Vrf
 from bgpsrte.rib.path import Path
 from bgpsrte.steering.config import SteeringConfig
 from bgpsrte.steering.groups import RouteGroup
+from bgpsrte.wire.family import Family
 from bgpsrte.wire.update import RouteTarget
+from tests.policy.test_on_demand import config as on_demand_config
 from tests.support.engine import Lab, Underlay, key, policy, route, segments
 
 PEERS = ["192.0.2.101", "192.0.2.102"]
 ENDPOINTS = ["192.0.2.4", "192.0.2.5"]
+PREFIXES = [["10.0.1.0/24", "10.0.2.0/24", "10.0.3.0/24"], ["::/0", "2001:db8:2::1/128"]]
+FAMILIES = frozenset(Family)
+HOLD_TIME = 30
 one_of = st.sampled_from
 
 
@@ -45,10 +52,11 @@ def policies(draw):
 def routes(draw):
     rd = draw(one_of([None, None, "65000:1", "65000:2"]))
     return route(
-        *draw(st.lists(one_of(["10.0.1.0/24", "10.0.2.0/24", "10.0.3.0/24"]), min_size=1, max_size=3)),
+        *draw(st.lists(one_of(draw(one_of(PREFIXES))), min_size=1, max_size=3)),
         colors=draw(st.lists(st.tuples(one_of([1, 2, 3]), one_of([0, 1, 2])), max_size=2)),
         next_hop=draw(one_of(ENDPOINTS)),
         rd=rd,
+        path_id=draw(one_of([1, 2])),
         label=draw(one_of([500, 501] if rd else [None, None, 400])),
         targets=draw(st.lists(one_of(["65000:1", "65000:2"]), max_size=2, unique=True)),
         local_pref=draw(one_of([100, 200])),
@@ -62,9 +70,10 @@ def configs(draw):
     )
     local = [LocalPolicy(key(3), (composite,)), LocalPolicy(key(1), enabled=False)]
     vrfs = [Vrf(f"v{n}", 10 + n, frozenset({RouteTarget(65000, n)})) for n in (1, 2)]
-    return Config(
+    triangle = on_demand_config(colors=draw(one_of([(), (1,), (1, 3)])), hold_time=HOLD_TIME)
+    return triangle._replace(
         bgp=BgpConfig(tuple(draw(st.lists(one_of(vrfs), unique=True)))),
-        policy=PolicyConfig(tuple(draw(st.lists(one_of(local), unique=True)))),
+        policy=triangle.policy._replace(policies=tuple(draw(st.lists(one_of(local), unique=True)))),
         steering=SteeringConfig(steered_only=draw(st.booleans())),
     )
 
@@ -73,7 +82,7 @@ announcements = st.one_of(policies(), routes())
 steps = st.one_of(
     st.tuples(one_of(["announce", "announce", "withdraw"]), announcements, one_of(PEERS)),
     st.tuples(st.just("announce"), announcements, one_of(PEERS)),
-    st.tuples(st.just("flap"), st.none(), one_of(PEERS)),
+    st.tuples(one_of(["flap", "restart", "end-of-rib", "refuse"]), st.none(), one_of(PEERS)),
     st.tuples(st.just("underlay"), one_of([*ENDPOINTS, "2001:db8:2::1", 16001, 16002]), one_of([0, 1, 2])),
     st.tuples(st.just("configure"), configs(), st.none()),
 )
@@ -95,9 +104,20 @@ def set_ways(underlay, target, ways):
         underlay.add_route(target, *gateways, labels=(16009,) * (ways - 1), metric=ways)
 
 
+def connect(lab, peer):
+    lab.up(peer, graceful_restart=GracefulRestart(120, FAMILIES, FAMILIES), add_path=FAMILIES)
+
+
+def connected(config, underlay):
+    lab = Lab(config, underlay)
+    for peer in PEERS:
+        connect(lab, peer)
+    return lab
+
+
 def live_through(history):
     """The lab after the history, and the announcements that then stand."""
-    lab, facts = Lab(underlay=reachable()), {}
+    lab, facts, stale = connected(Config(), reachable()), {}, set()
     lab.batch = True
     for (action, subject, other), settle in history:
         if action == "underlay":
@@ -105,21 +125,33 @@ def live_through(history):
             lab.headend.underlay_changed()
         elif action == "configure":
             lab.configure(subject)
-        elif action == "flap":
-            lab.down(other)
-            lab.up(other)
-            facts = {name: fact for name, fact in facts.items() if name[0] != other}
+        elif action == "refuse":
+            fib = lab.dataplane
+            lab.headend.set_faults(Faults(dict.fromkeys(fib.groups, "no"), dict.fromkeys(fib.bindings, "no")))
+        elif action in ("flap", "restart", "end-of-rib"):
+            if action == "end-of-rib":
+                lab.end_of_rib(peer=other)
+            else:
+                lab.down(other, notified=action == "flap")
+                connect(lab, other)
+            theirs = {name for name in facts if name[0] == other}
+            gone = theirs if action == "flap" else theirs & stale
+            facts = {name: fact for name, fact in facts.items() if name not in gone}
+            stale = (stale | theirs if action == "restart" else stale) - gone
         else:
             getattr(lab, action)(subject, peer=other)
             advertisement, nlri = subject
             for item in nlri:
-                name = (other, advertisement.family, advertisement.rd, item)
+                name = (other, advertisement.family, advertisement.rd, advertisement.path_id, item)
+                stale.discard(name)
                 facts.pop(name, None)
                 if action == "announce":
                     facts[name] = (advertisement, [item])
         if settle:
             lab.settle()
+    lab.headend.set_faults(Faults({}, {}))
     lab.settle()
+    lab.wait(HOLD_TIME)
     return lab, facts
 
 
@@ -146,7 +178,7 @@ def outcome(lab):
 @given(histories, st.randoms(use_true_random=False), st.booleans())
 def test_any_history_equals_its_final_facts_given_afresh_in_any_order(history, random, batch):
     lab, facts = live_through(history)
-    fresh = Lab(lab.headend.config, lab.underlay)
+    fresh = connected(lab.headend.config, lab.underlay)
     fresh.batch = batch
     for (peer, *_), announcement in random.sample(list(facts.items()), len(facts)):
         fresh.announce(announcement, peer=peer)
@@ -159,7 +191,7 @@ def test_any_history_equals_its_final_facts_given_afresh_in_any_order(history, r
 def test_nothing_is_left_once_every_peer_has_gone(history):
     lab, _ = live_through(history)
     for peer in PEERS:
-        lab.down(peer)
+        lab.down(peer, notified=True)
     lab.configure(Config())
     assert not any([*lab.dataplane.routes.values(), lab.dataplane.groups, lab.dataplane.bindings])
     seen, frontier = set(), [lab.headend]
