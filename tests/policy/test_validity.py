@@ -108,7 +108,10 @@ def test_implicit_null_goes_unlabelled_toward_the_endpoint_without_mpls(underlay
     lab = Lab(underlay=underlay)
     lab.announce(policy([3]), route(), route("2001:db8:a::/48", next_hop=ENDPOINT))
     assert (lab.group().policy, legs(lab)) == (lab.policy().key, [(LEFT, (), 1)])
-    assert lab.pushed("2001:db8:a::/48") == [[]]
+    assert lab.group("2001:db8:a::/48") is None
+    underlay.add_route(ENDPOINT, "fe80::2")
+    lab.underlay_changed()
+    assert (lab.pushed("2001:db8:a::/48"), lab.group("2001:db8:a::/48").policy) == ([[]], lab.policy().key)
 
 
 def test_implicit_null_toward_a_null_endpoint_follows_each_routes_next_hop(underlay):
