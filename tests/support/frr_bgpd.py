@@ -1,7 +1,8 @@
 """Debian's FRR as the origin of a coloured route.
 
 FRR 8.4 has no command that sets a color. It does pass the community on, and an aggregate with `as-set`
-inherits those of its parts. So GoBGP colours a part, and FRR originates the aggregate.
+inherits those of its parts. So GoBGP colours a part, and FRR originates the aggregate. GoBGP is an
+internal peer, because FRR 10.3 strips the color of a route that it relays between two external ones.
 """
 
 import contextlib
@@ -23,10 +24,9 @@ router bgp {asn}
  bgp router-id {frr}
  no bgp ebgp-requires-policy
  no bgp reject-as-sets
- neighbor {source} remote-as 65002
+ neighbor {source} remote-as {asn}
  neighbor {source} port {port}
  neighbor {source} update-source {frr}
- neighbor {source} ebgp-multihop
  neighbor {source} timers connect 1
  neighbor {headend} remote-as 65000
  neighbor {headend} passive
@@ -47,7 +47,7 @@ def coloured_routes(node, *, frr, source, headend):
     """
     neighbor = peer(frr, FRR_AS, families=["ipv4-unicast"])
     with (
-        Gobgp(source, [neighbor], node=node, asn=65002, port=_SOURCE_PORT) as gobgp,
+        Gobgp(source, [neighbor], node=node, asn=FRR_AS, port=_SOURCE_PORT) as gobgp,
         tempfile.TemporaryDirectory(prefix="frr-") as directory,
     ):
         for prefix in "198.51.100.0/25", "203.0.113.0/24":
