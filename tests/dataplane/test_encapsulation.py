@@ -253,3 +253,10 @@ async def test_the_underlay_knows_labels_and_local_sids(rig):
     rig.head.ip("route delete 16001", family="mpls")
     await eventually(lambda: not underlay.label(16001))
     assert not [it for it in machine.examine() if it.problem and it.subject in ("SRv6", "MPLS", "VRF")]
+
+
+async def test_the_kernel_routes_a_first_sid_through_our_own_routes_too(rig, capture):
+    """Which is why the engine withholds a route that covers its own."""
+    customer = add_customer(rig)
+    await rig.apply(ipv4(1, over(S1)), ipv6(2, over(S2)), routes(1, NET), routes(2, f"{S1}/128"))
+    assert [packet.outer for packet in seen(capture, customer, HOST)] == [S2]
