@@ -17,6 +17,8 @@ _SOURCE_PORT = 1179
 """Keeps GoBGP's session out of a capture of port 179."""
 
 _BGPD = """
+! FRR 8.4 loses a withdrawal that meets the resending which this timer starts.
+bgp route-map delay-timer 0
 route-map egress permit 1
  set ip next-hop 192.0.2.4
 exit
