@@ -18,7 +18,7 @@ pytestmark = pytest.mark.live
 
 @pytest.fixture
 def scratch():
-    directory = Path(tempfile.mkdtemp(prefix="demo-", dir="/tmp"))
+    directory = Path(tempfile.mkdtemp(prefix="demo-"))
     directory.chmod(0o777)
     yield directory
     shutil.rmtree(directory)
@@ -32,12 +32,12 @@ def as_nobody():
         command = [*nobody, python, "-m", "bgpsrte"]
         if subprocess.run([*command, "--version"], capture_output=True).returncode == 0:
             return command
-    pytest.skip("needs root, and a checkout and a Python that another user can read")
+    return None
 
 
-def start(scratch, user="this user"):
+def start(scratch, command=BGPSRTE):
     return subprocess.Popen(
-        [*(as_nobody() if user == "nobody" else BGPSRTE), "demo"],
+        [*command, "demo"],
         env=os.environ | {"TMPDIR": str(scratch), "HOME": str(scratch)},
         cwd=scratch,
         stdout=subprocess.PIPE,
@@ -75,7 +75,9 @@ def until_peered(demo):
 
 @pytest.mark.parametrize("user", ["this user", "nobody"])
 def test_traffic_moves_and_nothing_is_left(scratch, user):
-    output = finish(start(scratch, user), scratch, 0)
+    if not (command := as_nobody() if user == "nobody" else BGPSRTE):
+        pytest.skip("needs root, and a checkout and a Python that another user can read")
+    output = finish(start(scratch, command), scratch, 0)
     before, after = output.split("bgpsrte withdraw")
     assert "<16002 16004> 25%, <16003 16004> 75%" in before and "<2001:db8:2::1 2001:db8:4::1>" in before
     assert "<16005 16004>" in after and "<2001:db8:5::1 2001:db8:4::1>" in after
@@ -85,9 +87,9 @@ def test_traffic_moves_and_nothing_is_left(scratch, user):
 
 @pytest.mark.kernel
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("user", ["this user", "nobody"])
-def test_a_capable_kernel_is_programmed_in_private(scratch, user):
-    output = finish(start(scratch, user), scratch, 0)
+def test_a_capable_kernel_is_programmed_in_private(scratch):
+    """A run takes over a minute under emulation, so only the harder user has one."""
+    output = finish(start(scratch, as_nobody() or BGPSRTE), scratch, 0)
     assert "labels 16005/16004 via 10.0.0.5" in output
     assert output.count(" programmed ") == 2
     assert not Path("/sys/class/net/core").exists()
