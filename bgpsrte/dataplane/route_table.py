@@ -31,6 +31,10 @@ class RouteTable:
     def _make_template(self, add: bool, table: int, afi: Afi, nexthop_id: int) -> Template:
         return Template(add, table, afi, self._options, nexthop_id)
 
+    def forget_templates(self) -> None:
+        """Nexthop ids are not used again, so under churn those of released groups would fill the cache."""
+        self._template.cache_clear()
+
     def write(self, steps: Iterable[Step]) -> None:
         requests: list[bytes] = []
         connected, template = self._underlay.mirror.connected, self._template

@@ -128,6 +128,8 @@ class Writer(threading.Thread):
         self.labels.release(work.released)
         self.groups.release(work.released)
         self.routes.prune_throws([*wanted, *work.released])
+        if work.released:
+            self.routes.forget_templates()
         if snapshot:
             self.labels.sweep()
             self.groups.sweep()

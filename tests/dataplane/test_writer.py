@@ -1,5 +1,6 @@
 """Faults, each injected into a real kernel, and restarts."""
 
+import gc
 import socket
 from ipaddress import IPv4Address
 
@@ -7,6 +8,7 @@ import pytest
 
 from bgpsrte.dataplane.interface import State
 from bgpsrte.dataplane.netlink import Netlink
+from bgpsrte.dataplane.route import Template
 from bgpsrte.forwarding import Changes
 from tests.dataplane.rig import METRIC, PROTOCOL, ipv4, ipv6, place, routes, via
 from tests.support.waiting import eventually
@@ -111,6 +113,17 @@ async def test_a_refused_write_is_shown_and_tried_again(rig):
     rig.head.sysctl("net.ipv6.conf.eth2.disable_ipv6=0")
     await eventually(lambda: not rig.faults[-1].groups)
     assert rig.forwarding()["192.0.2.0/24"] == {"fd00:2::2": 1}
+
+
+async def test_released_groups_leave_nothing_in_memory(rig):
+    def templates():
+        return sum(isinstance(each, Template) for each in gc.get_objects())
+
+    before = templates()
+    for _ in range(20):
+        await rig.apply(ipv4(9, A), routes(9, "192.0.2.0/24"))
+        await rig.apply(routes(None, "192.0.2.0/24"), released=[9])
+    assert templates() <= before
 
 
 async def test_a_failing_socket_loses_no_change(rig, monkeypatch, caplog):
