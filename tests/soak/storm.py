@@ -64,7 +64,9 @@ class Storm(Router):
         color, distinguisher = pick.choice(colors), pick.randint(1, 3)
 
         def sids():
-            last = pick.randint(100, 999)
+            last = pick.randint(
+                100, 109
+            )  # Few, so that the decoder's bounded caches are soon as full as they get.
             pushed = [first_sid(version, pick.choice(LINKS)), last if version == 4 else f"fc01::{last}"]
             return pushed if pick.random() < 0.5 else [IMPLICIT_NULL]
 

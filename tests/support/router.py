@@ -1,6 +1,7 @@
 """A running headend that programs a namespace, the peers that feed it, and its kernel as `ip` shows it."""
 
 import asyncio
+import json
 import os
 import signal
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ from bgpsrte.wire.message import MessageType
 from tests.support.bgp_peer import peer_open
 from tests.support.daemon import PEER, Daemon, neighbor
 from tests.support.engine import withdrawal
+from tests.support.seen import comes_to
 from tests.support.waiting import eventually, wait_for
 from tests.support.yang import found
 
@@ -27,9 +29,12 @@ def ours(node, what):
     """Our entries of `nexthop` or of `route`."""
     if what == "nexthop":
         return node.show("nexthop show protocol 73")
-    return [
-        route for family in ("-4", "-6") for route in node.show(f"{family} route show table all proto 73")
-    ]
+    listings = (
+        node.run(*f"ip -d -j {family} route show table all proto 73".split()) for family in ("-4", "-6")
+    )
+    # Debian 12's `ip` calls both the prefix and the labels "dst". The prefix comes first.
+    decoder = json.JSONDecoder(object_pairs_hook=lambda pairs: dict(reversed(pairs)))
+    return [route for listing in listings for route in decoder.decode(listing or "[]")]
 
 
 def _way(nexthop):
@@ -135,11 +140,14 @@ class Speaker:
     def end_refresh(self):
         self._mark(_END)
 
+    def await_reading(self):
+        """The headend counts UPDATEs for as long as the plugin lives, and so does `sent`."""
+        path = f"{BGP}/neighbors/neighbor={self.address}"
+        wait_for(lambda: found(self.daemon.client.get(path), "updates") == [str(self.sent)], "every UPDATE")
+
     def settle(self):
         """Returns once the headend has read all that was sent, and says that it has nothing left to write."""
-        path = f"{BGP}/neighbors/neighbor={self.address}"
-        # The headend counts for as long as the plugin lives.
-        wait_for(lambda: found(self.daemon.client.get(path), "updates") == [str(self.sent)], "every UPDATE")
+        self.await_reading()
         wait_for(lambda: not dataplane(self.daemon)["queue-depth"], "the writes to the kernel")
 
     def _mark(self, subtype):
@@ -174,6 +182,9 @@ class Router(ExitStack):
         self.callback(speaker.close)
         self._speakers.append(speaker)
         return speaker
+
+    def comes_to(self, expected):
+        comes_to(installed, self.node, expected)
 
     def kill(self, *victims):
         """SIGKILL for "plugin", "exabgp" or both. Without ExaBGP, returns when nothing is left running."""

@@ -1,0 +1,59 @@
+"""Binding SIDs, VPN routes and labelled unicast, from BGP to the wire."""
+
+import pytest
+
+from tests.support import core as net
+from tests.support.core import END6, OVER_IPV4, S1, S2
+from tests.support.engine import policy, route
+from tests.support.packets import Packet, ping
+from tests.support.yang import found
+
+pytestmark = pytest.mark.kernel
+
+
+def test_a_binding_label_is_swapped_for_the_list(core):
+    core.customer.ip("route add 198.18.0.1 encap mpls 25000/77 via 10.0.3.1")
+    core.announce(policy([OVER_IPV4, 101], bsid=25000))
+    assert core.on_the_wire("198.18.0.1")[0].labels == (OVER_IPV4, 101, 77)
+    core.announce(policy([OVER_IPV4, 102], bsid=25000, distinguisher=2, preference=200))
+    assert core.on_the_wire("198.18.0.1")[0].labels == (OVER_IPV4, 102, 77)
+
+
+def test_an_srv6_binding_sid_encapsulates_and_is_counted_in_the_tree(core):
+    bsid, host = "fc01::b", "198.18.0.2"
+    core.customer.ip(f"route add {host} encap seg6 mode encap segs {bsid},{S2} dev lo")
+    core.announce(policy([S1, S2], bsid=bsid))
+    assert core.on_the_wire(host, 5) == [Packet("eth1", (), S1, (S1, S2), host)] * 5
+    # IPv6, an SRH of two SIDs, IPv4, UDP and the payload.
+    octets = 5 * (40 + 40 + 20 + 8 + 17)
+    assert found(core.daemon.state(), "policies/policy/counters") == [{"pkts": "5", "octets": str(octets)}]
+    # Linux does not count what a route steers.
+    core.announce(route())
+    assert not found(core.daemon.state(), "policies/policy/counters")
+
+
+@pytest.mark.parametrize(
+    ("sids", "service"),
+    [
+        ([net.MID_LABEL, net.TAIL_LABEL], {"label": net.VPN_LABEL}),
+        ([net.MID_SID, net.TAIL_SID], {"service": net.VPN_SID}),
+    ],
+    ids=["service label", "service SID"],
+)
+def test_vpn_customers_ping_each_other_through_the_policy(core, sids, service):
+    vpn = {"rd": "65000:4", "targets": ["65000:100"], "next_hop": END6, **service}
+    core.announce(policy(sids, endpoint=END6), route("10.0.7.0/24", **vpn), route("fd00:7::/64", **vpn))
+    for host in "10.0.7.2", "fd00:7::2":
+        (packet,) = core.on_the_wire(host, sender=core.blue)
+        assert list(packet.labels or packet.sids) == [*sids, *service.values()]
+        assert ping(core.blue, host)
+    assert not core.node.show("route show 10.0.7.0/24")
+
+
+def test_labelled_unicast_keeps_its_label_under_the_policy_and_under_the_underlays(core):
+    path = policy([OVER_IPV4, 101], endpoint="192.0.2.44")
+    core.node.ip("route add 192.0.2.44 encap mpls 444 via 10.0.2.2")
+    core.announce(path, route("198.51.100.0/24", label=700, next_hop="192.0.2.44"))
+    assert core.on_the_wire("198.51.100.1")[0][:2] == ("eth1", (OVER_IPV4, 101, 700))
+    core.withdraw(path)
+    assert core.on_the_wire("198.51.100.1")[0][:2] == ("eth2", (444, 700))
