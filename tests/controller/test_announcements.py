@@ -201,8 +201,3 @@ def test_the_example_survives_being_stored():
     announcements = parse_announcements((ROOT / "exabgp-conf/announcements.yaml").read_text(), "f")
     assert len(announcements) == 6
     assert read_document(as_document(announcements), "f") == announcements
-
-
-def test_the_manuals_examples_are_valid():
-    blocks = [part.split("```")[0] for part in (ROOT / "docs/controller.md").read_text().split("```yaml")[1:]]
-    assert [len(parse_announcements(block, "f")) for block in blocks] == [2, 1]

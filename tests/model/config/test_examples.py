@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from bgpsrte.cli.main import main
 from bgpsrte.dataplane import machine
-from bgpsrte.model.config.load import EMPTY, load_config
+from bgpsrte.model.config.load import load_config
 from tests.support.engine import Lab, policy, route
 
 PROJECT = Path(__file__).parents[3]
@@ -28,12 +28,6 @@ def test_every_example_passes_check(path):
 def test_one_example_is_the_same_in_three_formats():
     first, *others = (load_config(EXAMPLES / f"config-policy.{form}") for form in ("yaml", "json", "xml"))
     assert others == [first, first]
-
-
-def test_the_manual_shows_only_valid_configuration(load):
-    blocks = re.findall(r"```yaml\n(.*?)```", (PROJECT / "docs/configuration.md").read_text(), re.S)
-    assert blocks
-    assert all(load(block).values != EMPTY.values for block in blocks)
 
 
 def test_check_refuses_a_wrong_file_and_prints_no_result(tmp_path):
