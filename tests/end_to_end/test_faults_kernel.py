@@ -2,6 +2,8 @@
 
 import os
 import signal
+from ipaddress import ip_network
+from itertools import islice
 
 import pytest
 
@@ -47,9 +49,12 @@ def test_what_another_deletes_comes_back(router):
             running.comes_to(steered(KEPT, STALE))
 
 
+@pytest.mark.slow
 def test_changes_lost_in_a_netlink_overrun_are_found(router):
+    hosts = ip_network("100.64.0.0/10").hosts()
+
     def overrun():
-        running.node.ip(*["route add 100.64.0.1 dev eth1", "route delete 100.64.0.1"] * 10_000)
+        running.node.ip(*(f"route add {host} dev eth1" for host in islice(hosts, 20_000)))
         sockets = running.node.run("cat", "/proc/net/netlink").splitlines()[1:]
         return any(int(line.split()[8]) for line in sockets)  # The column of drops.
 

@@ -69,7 +69,8 @@ def test_an_exabgp_reload_keeps_an_unchanged_sessions_routes(router):
         load(running)
         before = ours(running.node, "route")
         running.daemon.exabgp_conf.write_text(passive() + passive("127.0.0.3"))
-        running.daemon.process.send_signal(signal.SIGUSR1)
+        for each in signal.SIGHUP, signal.SIGUSR1:  # As the systemd unit reloads.
+            running.daemon.process.send_signal(each)
         running.speaker("127.0.0.3").connect().announce(coloured(NEW))
         running.comes_to(steered(KEPT, STALE, NEW))
         assert ours(running.node, "route")[:2] == before

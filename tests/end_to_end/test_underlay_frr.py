@@ -20,12 +20,15 @@ def test_traffic_follows_the_labels_that_isis_installs(network):
     head, mid, tail = map(network.node, ("head", "mid", "tail"))
     for number, ends in enumerate([(head, mid), (head, tail), (mid, tail)], 1):
         network.link(*ends, number)
-    tail.ip(f"address add {SERVER} dev lo")
+    tail.ip(f"address add {SERVER}/24 dev lo")  # IS-IS carries this prefix too.
 
     def first_hop(at):
         with Capture(at) as capture:
             send_flows(head, SERVER, source="192.0.2.1")
             return capture.take(1)[0][:2]
+
+    def protocols(prefix):
+        return [each["protocol"] for each in head.show(f"route show {prefix}")]
 
     with ExitStack() as stack:
         for node, number, links in (head, 1, (1, 2)), (mid, 2, (1, 3)), (tail, 4, (2, 3)):
@@ -45,8 +48,10 @@ def test_traffic_follows_the_labels_that_isis_installs(network):
 
         mid.ip("link set eth3 down")
         comes_to(installed, head, {})
+        comes_to(protocols, NET, ["isis"])
+        assert first_hop(tail) == ("eth2", ())
         assert router.daemon.stop() == 0
-        assert head.show("route show 192.0.2.4")[0]["protocol"] == "isis"
+        assert protocols("192.0.2.4") == ["isis"]
 
 
 def test_the_manual_shows_the_configuration_that_runs_here():

@@ -2,6 +2,7 @@
 
 import socket
 import struct
+import time
 from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
 
@@ -74,8 +75,10 @@ class Capture:
 
     def take(self, count):
         """Waits for this many packets."""
-        packets = []
+        packets, deadline = [], time.monotonic() + LIMIT
         while len(packets) < count:
+            # Other traffic, such as an IGP's hellos, keeps the socket's own timeout from running out.
+            assert time.monotonic() < deadline, f"{len(packets)} of {count} packets arrived"
             data, (interface, ethertype, direction, *_) = self._socket.recvfrom(9000)
             if direction == socket.PACKET_HOST and data.endswith(_MARK):
                 packets += _parse(interface, ethertype, data)
