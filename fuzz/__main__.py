@@ -17,7 +17,8 @@ from fuzz.targets import TARGETS
 
 RUNS = Path(__file__).parent / "runs"
 _LONGEST_INPUT = 4096
-_HANG_SECONDS = 20
+# The slowest sound input, a mapping range of 65,535 prefixes, takes about ten seconds to show and validate.
+_HANG_SECONDS = 60
 _MOST_MEGABYTES = 1024
 # These only carry a tree to libyang and back: tracing them costs time and steers nothing.
 _UNTRACED = ["bgpsrte.model.libyang", "bgpsrte.model.libyang_nodes", "bgpsrte.model.state.walk"]
@@ -52,6 +53,7 @@ def _fuzz(name: str, seconds: int) -> None:
         "max_len": _LONGEST_INPUT,
         "len_control": 10,  # By default inputs would hardly outgrow the seeds in a few minutes.
         "timeout": _HANG_SECONDS,
+        "report_slow_units": _HANG_SECONDS,
         "rss_limit_mb": _MOST_MEGABYTES,
         "artifact_prefix": f"{finds}/",
         "print_final_stats": 1,
