@@ -26,7 +26,8 @@ SEED = int(os.environ.get("SOAK_SEED", "1"))
 ACTIONS_PER_PAUSE = 40
 WARM_SECONDS = 300
 """In a shorter run the tables and caches are still filling."""
-GROWTH = 1.03
+GROWTH = 1.05
+"""The allocator's free space alone was seen to add over 2%."""
 
 
 class Usage(NamedTuple):
