@@ -25,12 +25,21 @@ class Rules:
     """The edges left once the exclusions are applied, and the best paths from the headend over them."""
 
     def __init__(
-        self, network: Network, headend: int, intent: Intent, exclusions: Sequence[Exclusion]
+        self,
+        network: Network,
+        headend: int,
+        intent: Intent,
+        exclusions: Sequence[Exclusion],
+        hop_costs: Mapping[int, float] | None = None,
     ) -> None:
         self.network = network
         self.headend = headend
         self.exclusions = exclusions
         self.costs = self._without(network.costs(intent.metric), exclusions)
+        self.hop_costs = self.costs.copy()
+        """What choosing an edge costs, which is more than its own cost where others must be taken with it."""
+        for edge, cost in (hop_costs or {}).items():
+            self.hop_costs[edge] = cost
         self.bound_costs = network.costs(intent.bound.metric) if intent.bound else None
         self.marks, self.all_marks = _marks(network, intent.addresses)
         """By edge, a bit for each wish to include an address that the edge fulfils."""
@@ -38,7 +47,7 @@ class Rules:
 
     @cached_property
     def _weights(self) -> Sequence[float]:
-        return [cost + _PER_HOP for cost in self.costs]
+        return [cost + _PER_HOP for cost in self.hop_costs]
 
     @cached_property
     def distances(self) -> Sequence[float]:

@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from bgpsrte.topology.finder import Finder
+from bgpsrte.topology.first_link import routed_rules, ways_out
 from bgpsrte.topology.graph import Graph
 from bgpsrte.topology.hops import Interface
 from bgpsrte.topology.igp import Igp
@@ -70,6 +71,8 @@ class Solver:
             culprit = rules.culprit(owners[0])
             return NoPath(f"no path to {endpoint} {culprit}" if culprit else f"no links lead to {endpoint}")
         steps = Steps(rules, igp, intent)
+        if steps.srv6:
+            steps.consulted.update(*ways_out(igp, headend).values())
         finder = Finder(steps, owners[0], request)
         segments = finder.find()
         self.work += steps.work // _LINKS_PER_PATH
@@ -83,10 +86,21 @@ class Solver:
     def _rules_for(self, igp: Igp, headend: int, intent: Intent, contested: Sequence[Exclusion]) -> Rules:
         taken = tuple(each for each in contested if each.edges)
         bounded = intent.bound and intent.bound.metric
-        key = (igp, intent.metric, bounded, intent.affinity, intent.srlg, intent.addresses, taken)
+        key = (
+            igp,
+            intent.plane,
+            intent.metric,
+            bounded,
+            intent.affinity,
+            intent.srlg,
+            intent.addresses,
+            taken,
+        )
         rules = self._rules.pop(key, None)
         if rules is None:
             rules = Rules(igp.network, headend, intent, (*static_exclusions(igp, headend, intent), *taken))
+            if intent.plane is Plane.SRV6:
+                rules = routed_rules(rules, intent, ways_out(igp, headend))
             if len(self._rules) == _CACHED_RULES:
                 del self._rules[next(iter(self._rules))]
         self._rules[key] = rules

@@ -39,10 +39,12 @@ class Steps:
         rules = self.rules
         bound_cost = rules.bound_costs[edge] if rules.bound_costs else 0
         target = rules.network.edges[edge].target
-        return Step(target, None, (edge,), rules.costs[edge], bound_cost, rules.marks.get(edge, 0), True)
+        return Step(target, None, (edge,), rules.hop_costs[edge], bound_cost, rules.marks.get(edge, 0), True)
 
     def adjacency(self, edge: int) -> Step | None:
         network, intent = self.rules.network, self._intent
+        if self.srv6 and network.edges[edge].source == self.rules.headend:
+            return None  # Linux cannot act on an End.X SID of its own as it encapsulates.
         hop = network.edges[edge].hop
         wanted = intent.protection in (Protection.PROTECTED_PREFERRED, Protection.PROTECTED_ONLY)
         strict = intent.protection in (Protection.PROTECTED_ONLY, Protection.UNPROTECTED_ONLY)

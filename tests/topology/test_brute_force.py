@@ -94,12 +94,12 @@ class Oracle:
             sid = end(router) if plane is Plane.SRV6 else 1000 * self.router[here] + router
             found[sid] = there, self.shortest(here, there)
         for link in self.links:
-            if plane is Plane.SRV6:
+            if plane is Plane.SRV6 and link.local != HEADEND:
                 found[link.sids[1].sid] = (
                     link.remote,
                     [(*way, link) for way in self.shortest(here, link.local)],
                 )
-            elif link.local == here:
+            elif plane is Plane.MPLS and link.local == here:
                 found[link.sids[0].sid] = link.remote, [(link,)]
         return found
 
@@ -151,6 +151,14 @@ def test_path_is_optimal_within_the_margin_and_no_branch_breaks_a_constraint(see
         intent, oracle = random_intent(rng, config)._replace(bandwidth=0), Oracle(config)
         if msd:
             rivals = oracle.lists(intent.plane, name(target), msd)
+        elif intent.plane is Plane.SRV6:
+            # The headend has no End.X to use: the IGP takes the packet to some router, and then any way goes.
+            rivals = (
+                [way + rest for way in oracle.shortest(HEADEND, name(first))]
+                for first in ROUTERS[1:]
+                for rest in oracle.simple_paths(name(first), name(target))
+                if all(link.local != HEADEND for link in rest)
+            )
         else:
             rivals = ([way] for way in oracle.simple_paths(HEADEND, name(target)))
         metrics = [
