@@ -13,7 +13,7 @@ demo: $(VENV)/.runs
 # The second run boots Debian's kernel under QEMU if this one lacks SRv6, MPLS or VRFs.
 test: $(VENV)/.develops
 	tools/install-debian-packages test
-	$(BIN)/pytest -n 3 -m "not kernel"
+	$(BIN)/pytest -n 3 --dist worksteal -m "not kernel"
 	$(BIN)/pytest -m kernel
 
 quick: $(VENV)/.develops

@@ -111,4 +111,4 @@ def _spare_the_tables() -> None:
     """The engine's objects are long-lived and free of cycles, so frequent collections only cost time."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(50_000, 20, 20)
+    gc.set_threshold(10_000, 10, 100)

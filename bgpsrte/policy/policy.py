@@ -78,6 +78,7 @@ class Policy:
         "fault",
         "key",
         "local",
+        "place",
         "preferred",
         "transitions",
         "up",
@@ -86,6 +87,8 @@ class Policy:
 
     def __init__(self, key: PolicyKey) -> None:
         self.key = key
+        self.place = key.endpoint.version, int(key.endpoint)
+        """Where its endpoint sorts among others."""
         self.local: LocalPolicy | None = None
         self.candidates: dict[Hashable, Candidate] = {}
         """By their source's own key: the distinguisher for BGP, otherwise the `CandidateKey`."""
@@ -116,20 +119,24 @@ class Policy:
         if self.local and self.local.name:
             return self.local.name
         candidates = [self.active] if self.active and self.active.path.policy_name else self.ranked()
-        return next((c.path.policy_name for c in candidates if c.path.policy_name), None)
+        for candidate in candidates:
+            if candidate.path.policy_name:
+                return candidate.path.policy_name
+        return None
 
     @property
     def priority(self) -> int:
         """RFC 9256 2.12."""
         if self.local and self.local.priority is not None:
             return self.local.priority
-        signalled = [c.path.priority for c in self.candidates.values() if c.path.priority is not None]
-        return min((p for p in signalled if p != DEFAULT_PRIORITY), default=DEFAULT_PRIORITY)
+        paths = [candidate.path for candidate in self.candidates.values()]
+        signalled = [p.priority for p in paths if p.priority is not None and p.priority != DEFAULT_PRIORITY]
+        return min(signalled) if signalled else DEFAULT_PRIORITY
 
     @property
     def order(self) -> tuple[int, ...]:
         """Who goes first when policies compete for time, bandwidth or a free binding SID."""
-        return self.priority, self.key.color, self.key.endpoint.version, int(self.key.endpoint)
+        return self.priority, self.key.color, *self.place
 
     def ranked(self) -> list[Candidate]:
         """Most preferred first, valid or not."""
@@ -139,7 +146,11 @@ class Policy:
 
     def select(self, ranked: list[Candidate]) -> None:
         usable = ranked if self.enabled else []
-        self.active = next((c for c in usable if c.valid), None)
+        self.active = None
+        for candidate in usable:
+            if candidate.valid:
+                self.active = candidate
+                break
         self.branches = self.active.branches if self.active else ()
         self.dropping = False
         if self.active is None:  # RFC 9830 2.4.2

@@ -59,9 +59,9 @@ def resolve_list(
         return ResolvedList(weight, (), Reason(Code.EMPTY_LIST, "the list has no segments"))
     if weight == 0:
         return ResolvedList(weight, (), Reason(Code.ZERO_WEIGHT, "the list's weight is 0"))
-    if len({segment.type.plane for segment in segments}) > 1:
+    if len(segments) > 1 and len({segment.type.plane for segment in segments}) > 1:
         return ResolvedList(weight, (), Reason(Code.MIXED_PLANES, "the list mixes MPLS and SRv6 segments"))
-    sids = tuple(s.sid for s in segments if s.sid is not None and s.type in _LITERAL and not s.verify)
+    sids = tuple([s.sid for s in segments if s.sid is not None and s.type in _LITERAL and not s.verify])
     if len(sids) < len(segments):
         found = answers.ask(asker, network.resolve, segments)
         if isinstance(found, str):
@@ -79,7 +79,7 @@ def resolve_sids(
     asker: object,
 ) -> ResolvedList:
     # Implicit null never appears on the wire (RFC 3032 2.1).
-    pushed = tuple(sid for sid in sids if sid != IMPLICIT_NULL) if isinstance(sids[0], int) else sids
+    pushed = tuple([sid for sid in sids if sid != IMPLICIT_NULL]) if isinstance(sids[0], int) else sids
     exits: Exits | None = None
     if not pushed:
         if endpoint.is_unspecified:
@@ -92,9 +92,10 @@ def resolve_sids(
     if isinstance(exits, Reason):
         return ResolvedList(weight, sids, exits)
     resolved = ResolvedList(weight, sids, None, exits, pushed[1:] if isinstance(sids[0], int) else pushed)
-    if not any(len(hop.labels) + len(resolved.beneath) <= msd for hop, msd in exits):
-        return ResolvedList(weight, sids, too_deep([resolved], 0))
-    return resolved
+    for hop, msd in exits:
+        if len(hop.labels) + len(resolved.beneath) <= msd:
+            return resolved
+    return ResolvedList(weight, sids, too_deep([resolved], 0))
 
 
 def too_deep(lists: Iterable[ResolvedList], more: int) -> Reason:

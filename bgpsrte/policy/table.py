@@ -6,6 +6,7 @@ is the difference between the state before and the state at rest, never a step i
 
 from bisect import bisect_left, insort
 from collections.abc import Hashable, Mapping
+from operator import attrgetter
 from typing import NamedTuple
 
 from bgpsrte.forwarding import Binding, Changes, PolicyKey
@@ -39,8 +40,7 @@ class _Before(NamedTuple):
     alerts: tuple[tuple[Sid | None, Reason], ...]
 
 
-def _endpoint_order(policy: Policy) -> tuple[int, int]:
-    return policy.key.endpoint.version, int(policy.key.endpoint)
+_PLACE = attrgetter("place")
 
 
 class PolicyTable:
@@ -151,13 +151,13 @@ class PolicyTable:
             awake = sorted(self._awake, key=lambda policy: policy.order)
             self._awake.clear()
             for policy in awake:
-                if policy not in reviewed:
+                if (before := reviewed.get(policy)) is None:
                     active = policy.active.path if policy.active else None
-                    reviewed[policy] = _Before(
+                    before = reviewed[policy] = _Before(
                         active, policy.branches, policy.dropping, policy.bindings, policy.alerts
                     )
                 branches = policy.branches
-                self._review(policy, reviewed[policy])
+                self._review(policy, before)
                 if self._parents and policy.branches != branches:
                     self._awake.update(self._parents.get(policy.key, ()))
 
@@ -229,12 +229,12 @@ class PolicyTable:
         policy = self.by_key.get(key)
         if policy is None:
             policy = self.by_key[key] = Policy(key)
-            insort(self.by_color.setdefault(key.color, []), policy, key=_endpoint_order)
+            insort(self.by_color.setdefault(key.color, []), policy, key=_PLACE)
         return policy
 
     def _close(self, policy: Policy) -> None:
         del self.by_key[policy.key]
         siblings = self.by_color[policy.key.color]
-        del siblings[bisect_left(siblings, _endpoint_order(policy), key=_endpoint_order)]
+        del siblings[bisect_left(siblings, policy.place, key=_PLACE)]
         if not siblings:
             del self.by_color[policy.key.color]

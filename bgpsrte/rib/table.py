@@ -29,7 +29,9 @@ class Table:
         """Returns the paths that this one replaced."""
         entries = self.entries
         alone = (path,)
-        if entries.keys().isdisjoint(nlri) and self._unsettled.keys().isdisjoint(nlri):
+        if entries.keys().isdisjoint(nlri) and (
+            not self._unsettled or self._unsettled.keys().isdisjoint(nlri)
+        ):
             added = dict.fromkeys(nlri, alone)
             entries.update(added)
             path.best_for += len(added) * self._counts

@@ -196,10 +196,13 @@ class Steering:
         self._by_service[service] = self.by_id[group.id] = group
         for key in _interests(service):
             self._trying.setdefault(key, set()).add(group)
-        for color in service.colors:
-            self._on_demand.count(PolicyKey(color.value, service.next_hop), 1)
+        self._count_demand(service, 1)
         self._awake.add(group)
         return group
+
+    def _count_demand(self, service: Service, askers: int) -> None:
+        for color in service.colors if self._on_demand.templates else ():
+            self._on_demand.count(PolicyKey(color.value, service.next_hop), askers)
 
     def _close(self, group: RouteGroup, changes: Changes) -> None:
         service = group.service
@@ -207,8 +210,7 @@ class Steering:
         for key in _interests(service):
             _leave(self._trying, key, group)
         _leave(self._steered, group.outcome.policy if group.outcome else None, group)
-        for color in service.colors:
-            self._on_demand.count(PolicyKey(color.value, service.next_hop), -1)
+        self._count_demand(service, -1)
         self._answers.forget(group)
         self._awake.discard(group)
         if group.installed:
@@ -219,6 +221,8 @@ def _interests(service: Service) -> Iterator[PolicyKey | int]:
     for color in service.colors:
         if color.color_only == 2:
             yield color.value
+        elif color.color_only == 0:
+            yield PolicyKey(color.value, service.next_hop)
         else:
             yield from {key for _, key in exact_keys(color, service.next_hop)}
 

@@ -91,13 +91,12 @@ class Ladder:
             if color.value in self.config.disabled_colors:
                 yield Attempt(Rung.NEXT_HOP, color, None, "steering is disabled for this color")
                 continue
-            tried = set()
-            for rung, key in exact_keys(color, service.next_hop):
-                tried.add(key)
+            named = exact_keys(color, service.next_hop)
+            for rung, key in named:
                 policy = self._policies.by_key.get(key)
                 yield Attempt(rung, color, key, *self._onto(policy, service, ask))
             if color.color_only == 2:
-                yield from self._any_endpoint(color, tried, service, ask)
+                yield from self._any_endpoint(color, {key for _, key in named}, service, ask)
         yield Attempt(Rung.FALLBACK, None, None, *self._fallback(service, ask))
 
     def _any_endpoint(
