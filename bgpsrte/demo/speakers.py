@@ -35,10 +35,19 @@ class Speaker(NamedTuple):
     def command(self, *arguments: str) -> str:
         """What a command prints. Files are named from the demo's own directory."""
         command = [*_BGPSRTE, *arguments, "--socket", str(self.socket)]
-        done = subprocess.run(command, cwd=FILES, capture_output=True, text=True)
-        if done.returncode:
-            raise Failure(f"`bgpsrte {' '.join(arguments)}` failed:\n{done.stderr.strip()}")
-        return done.stdout
+        with ExitStack() as cleanup:
+            # An ending between the fork and the callback would leave the command running.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, _ENDINGS)
+            try:
+                pipe = subprocess.PIPE
+                process = subprocess.Popen(command, cwd=FILES, stdout=pipe, stderr=pipe, text=True)
+                cleanup.callback(cleanup.enter_context(process).kill)
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            output, errors = process.communicate()
+        if process.returncode:
+            raise Failure(f"`bgpsrte {' '.join(arguments)}` failed:\n{errors.strip()}")
+        return output
 
     def last_words(self) -> str:
         return "\n".join([f"the {self.name}'s log ends:", *self.log.read_text().splitlines()[-10:]])
