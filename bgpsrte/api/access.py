@@ -7,8 +7,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from bgpsrte.api.errors import RestconfError
 from bgpsrte.api.operations import is_read_only_operation
-
-_READS = ("GET", "HEAD", "OPTIONS")
+from bgpsrte.api.requests import SAFE_METHODS
 
 
 def remote_access(token: bytes | None, *, writable: bool) -> Middleware:
@@ -19,7 +18,7 @@ def remote_access(token: bytes | None, *, writable: bool) -> Middleware:
         if not (request.get_extra_info("peercert") or _bears(request, token)):
             message = "a client certificate or a bearer token is required"
             raise RestconfError(401, message, headers={"WWW-Authenticate": 'Bearer realm="restconf"'})
-        if not (writable or request.method in _READS or is_read_only_operation(request)):
+        if not (writable or request.method in SAFE_METHODS or is_read_only_operation(request)):
             raise RestconfError(403, "this listener is read-only; --allow-remote-writes grants writing")
         return await handler(request)
 

@@ -4,7 +4,7 @@ import asyncio
 import json
 import re
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aiohttp import web
 
@@ -16,12 +16,11 @@ from bgpsrte.api.requests import Body, answer_form, json_member, member_name, pa
 from bgpsrte.controller.announcements import parse_announcements
 from bgpsrte.controller.controller import Difference
 from bgpsrte.errors import Failure
+from bgpsrte.members import Members
 from bgpsrte.model.explain import explain_policy, explain_route
 from bgpsrte.model.state.tree import State
 from bgpsrte.runtime.runtime import Runtime
 from bgpsrte.wire.text import printable
-
-Members = dict[str, Any]
 
 _TYPE_NAMES = {str: "a string", int: "a uint32", list: "empty, which JSON writes as [null]"}
 

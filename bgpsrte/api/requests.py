@@ -19,6 +19,8 @@ from bgpsrte.model.config.json_text import check_json
 from bgpsrte.model.config.xml_text import plain_xml
 from bgpsrte.model.libyang import Format
 
+SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
+
 
 class Body(NamedTuple):
     text: str

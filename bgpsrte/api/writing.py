@@ -16,7 +16,7 @@ from bgpsrte.api.editor import VOLATILE, Editor
 from bgpsrte.api.errors import RestconfError
 from bgpsrte.api.media import acceptable
 from bgpsrte.api.paths import DATASTORE, Step, enclose, enclose_xml, parse_path, path_text
-from bgpsrte.api.requests import Body, json_member, member_name, parameters, read_body, xml_root
+from bgpsrte.api.requests import SAFE_METHODS, Body, json_member, member_name, parameters, read_body, xml_root
 from bgpsrte.model import schema
 from bgpsrte.model.config.xml_text import plain_xml
 from bgpsrte.model.config_store import Revision
@@ -24,16 +24,14 @@ from bgpsrte.model.edits import Edits, Nodes, ancestors, flatten
 from bgpsrte.model.libyang import YangError
 from bgpsrte.model.libyang_nodes import SchemaNode
 
-_READS = ("GET", "HEAD", "OPTIONS")
-
 
 def allowed_methods(steps: Sequence[Step]) -> tuple[str, ...]:
     if not steps:
-        return *_READS, "POST", "PUT", "PATCH"
+        return *SAFE_METHODS, "POST", "PUT", "PATCH"
     node, keys = steps[-1]
     if not node.config or node.is_key or (node.kind in ("list", "leaf-list") and not keys):
-        return _READS
-    return *_READS, *(["POST"] if node.children else []), "PUT", "PATCH", "DELETE"
+        return SAFE_METHODS
+    return *SAFE_METHODS, *(["POST"] if node.children else []), "PUT", "PATCH", "DELETE"
 
 
 async def write(request: web.Request, steps: Sequence[Step], editor: Editor) -> web.Response:

@@ -10,9 +10,10 @@ import click
 
 from bgpsrte.cli.sources import COLOR, F, destination, format_option, open_source, policy_key, source_options
 from bgpsrte.forwarding import PolicyKey
+from bgpsrte.members import Members
 from bgpsrte.views import fib, peers, policies, routes, sids
 from bgpsrte.views.output import TABLE_LIMIT, caveats, limited, write_json, write_lines
-from bgpsrte.views.source import Members, Source
+from bgpsrte.views.source import Source
 from bgpsrte.wire.family import IPAddress
 
 

@@ -15,8 +15,9 @@ from bgpsrte.cli.client import Client
 from bgpsrte.cli.progress import reading
 from bgpsrte.cli.sockets import socket_option
 from bgpsrte.forwarding import PolicyKey
+from bgpsrte.members import Members
 from bgpsrte.views.output import remark
-from bgpsrte.views.source import Members, Source
+from bgpsrte.views.source import Source
 
 if TYPE_CHECKING:
     from bgpsrte.replay import Witness

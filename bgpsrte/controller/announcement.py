@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
+from bgpsrte.rib.best import DEFAULT_LOCAL_PREF
 from bgpsrte.speaker.dialect import Outbound
 from bgpsrte.wire.encoder import encode_announcement, encode_withdrawal
 from bgpsrte.wire.family import Afi, Family, IPAddress, Safi
@@ -21,7 +22,6 @@ from bgpsrte.wire.update import (
 
 Key = tuple[Family, bytes | None, Nlri]
 
-_DEFAULT_LOCAL_PREF = 100
 _PATH_ID = 1
 _EXTENDED_LENGTH = 0x10
 _ORIGIN_SIZE = 4
@@ -97,7 +97,7 @@ class Announcement:
             as_path = (AsPathSegment(AsPathSegmentType.SEQUENCE, (local_as,)),)
             attributes = attributes._replace(as_path=as_path, local_pref=None)
         elif attributes.local_pref is None:
-            attributes = attributes._replace(local_pref=_DEFAULT_LOCAL_PREF)
+            attributes = attributes._replace(local_pref=DEFAULT_LOCAL_PREF)
         labels = () if self.label is None else (self.label,)
         advertisement = Advertisement(
             self.family, attributes, next_hop, self._path_id(negotiated), self.rd, labels

@@ -9,8 +9,8 @@ from ipaddress import ip_address, ip_network
 
 from bgpsrte.errors import Failure
 from bgpsrte.forwarding import MAIN_TABLE, PolicyKey
+from bgpsrte.members import MOST_VPN_ROUTES, Members
 from bgpsrte.model.state.advertisements import advertisement_status, paths_of, received, signalled
-from bgpsrte.model.state.nodes import Members
 from bgpsrte.model.state.paths import best_then_by_peer, is_best, path_keys
 from bgpsrte.model.state.peers import refusal
 from bgpsrte.model.state.policy_status import candidate_status, is_active, policy_status
@@ -36,7 +36,6 @@ from bgpsrte.wire.prefix import Prefix, pack_prefix
 from bgpsrte.wire.rd import format_rd
 
 MOST_STEPS = 64
-MOST_VPN_ROUTES = 16
 
 
 async def explain_route(state: State, destination: str, vrf: str | None = None) -> Members:

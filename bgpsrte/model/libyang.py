@@ -177,19 +177,11 @@ class Tree:
                 self._root.value, form, defaults, compact, _PRINT_SIBLINGS | _PRINT_EMPTY * empty
             )
 
-    def print_subtrees(
-        self,
-        xpath: str,
-        form: Format = "json",
-        *,
-        defaults: bool = False,
-        compact: bool = False,
-        empty: bool = False,
-    ) -> list[str]:
+    def print_subtrees(self, xpath: str, form: Format = "json", *, empty: bool = False) -> list[str]:
         """Each match as a document of its own, without its ancestors, as RESTCONF shows a resource."""
         with _holding(self):
             texts = [
-                self._print(node, form, defaults, compact, _PRINT_EMPTY * empty) for node in self._find(xpath)
+                self._print(node, form, False, False, _PRINT_EMPTY * empty) for node in self._find(xpath)
             ]
         return [text for text in texts if text.strip("{}\n ")]
 
@@ -216,12 +208,6 @@ class Tree:
         with _holding(self, other), self._copy()._building() as merged:
             self._context.check(self._c.lyd_merge_siblings(byref(merged._root), other._root, 0))
         return merged
-
-    def diff(self, other: "Tree") -> "Tree":
-        """What turns this tree into `other`, marked with `yang:operation`. Empty if they are equal."""
-        with _holding(self, other), Tree(self._context)._building() as changes:
-            self._context.check(self._c.lyd_diff_siblings(self._root, other._root, 0, byref(changes._root)))
-        return changes
 
     def validated(self, content: Content) -> "Tree":
         """A copy with its defaults, if the tree is valid as a whole."""

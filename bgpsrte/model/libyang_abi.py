@@ -1,7 +1,7 @@
 """Finds libyang's C library and hides what differs between its majors 2, 3 and 4.
 
 No binding on PyPI installs everywhere without a compiler: each release of `libyang` builds against one
-major, and `oopt-gnpy-libyang` holds the GIL and lacks merge, diff and notifications. So ctypes, which
+major, and `oopt-gnpy-libyang` holds the GIL and lacks merge and notifications. So ctypes, which
 releases the GIL for every call, drives the library inside that wheel, or else the system's.
 """
 
@@ -43,7 +43,6 @@ _SIGNATURES = {
     "ly_out_free": "- ppi",
     "ly_out_new_memory": "i pzp",
     "ly_set_free": "- pp",
-    "lyd_diff_siblings": "i ppup",
     "lyd_dup_siblings": "i ppup",
     "lyd_dup_single": "i ppup",
     "lyd_first_sibling": "p p",

@@ -2,7 +2,7 @@
 
 from bgpsrte.forwarding import PolicyKey
 from bgpsrte.headend import Notice
-from bgpsrte.model.state.nodes import Members
+from bgpsrte.members import Members
 from bgpsrte.model.state.policies import protocol_origin
 from bgpsrte.model.state.sids import protocol_name
 from bgpsrte.model.state.values import POLICY_TYPES, address, ietf_sid, present

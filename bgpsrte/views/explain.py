@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
+from bgpsrte.members import Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import heading, paragraphs, wrapped
 from bgpsrte.views.policy_detail import policy_lines
 from bgpsrte.views.routes import is_refused, placements
-from bgpsrte.views.source import Members
 
 _RUNGS = {"next-hop": "the next hop", "null-endpoint": "the null endpoint", "any-endpoint": "any endpoint"}
 _OF_PATH = ("label", "service-sid", "local-pref", "as-path", "origin", "med", "originator-id", "route-target")

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from bgpsrte.members import STATUS, Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
-from bgpsrte.views.source import STATUS, Members, Source
+from bgpsrte.views.source import Source
 
 _LISTS = {"groups": "group", "binding-sids": "binding-sid", "routes": "route"}
 

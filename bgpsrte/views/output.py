@@ -8,7 +8,8 @@ from itertools import islice
 
 import click
 
-from bgpsrte.views.source import STATUS, Members, Source
+from bgpsrte.members import STATUS, Members
+from bgpsrte.views.source import Source
 from bgpsrte.wire.text import printable
 
 JSON_VERSION = 1

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from bgpsrte.members import STATUS, Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
-from bgpsrte.views.source import BGP, STATUS, Members, Source, picked
+from bgpsrte.views.source import BGP, Source, picked
 from bgpsrte.wire.family import IPAddress
 
 

@@ -5,10 +5,11 @@ from ipaddress import ip_address
 from itertools import chain
 from typing import NamedTuple
 
+from bgpsrte.members import STATUS, Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
 from bgpsrte.views.policy_detail import active_path, policy_lines, state
-from bgpsrte.views.source import BGP, STATUS, Members, Source, picked
+from bgpsrte.views.source import BGP, Source, picked
 from bgpsrte.wire.family import IPAddress
 
 _POLICIES = "ietf-routing:routing/ietf-sr-policy:segment-routing/traffic-engineering/policies/policy"

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from bgpsrte.members import Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import facts, heading, wrapped
-from bgpsrte.views.source import Members
 
 
 def state(policy: Members) -> str:

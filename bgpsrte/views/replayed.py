@@ -8,6 +8,7 @@ from urllib.parse import unquote
 
 from bgpsrte.capture.replay import Timed
 from bgpsrte.headend import Headend, Step
+from bgpsrte.members import Members
 from bgpsrte.model.config.load import Configuration
 from bgpsrte.model.explain import explain_policy, explain_route
 from bgpsrte.model.state import query
@@ -15,7 +16,6 @@ from bgpsrte.model.state.nodes import scan
 from bgpsrte.model.state.tree import State
 from bgpsrte.replay import Witness, replay_events
 from bgpsrte.rib.peer import Refused
-from bgpsrte.views.source import Members
 from bgpsrte.views.words import counted
 from bgpsrte.wire.update import Cause
 

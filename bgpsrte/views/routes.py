@@ -5,24 +5,15 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from bgpsrte.errors import Failure
+from bgpsrte.members import MOST_VPN_ROUTES, ROUTE_FAMILIES, STATUS, Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
 from bgpsrte.views.output import remark
-from bgpsrte.views.source import BGP, STATUS, Members, Source, picked
+from bgpsrte.views.source import BGP, Source, picked
 from bgpsrte.wire.family import Family, IPAddress, Safi
 
-_CONTAINERS = {
-    Family.IPV4_UNICAST: "ipv4-unicast",
-    Family.IPV6_UNICAST: "ipv6-unicast",
-    Family.IPV4_LABELED: "ipv4-labeled-unicast",
-    Family.IPV6_LABELED: "ipv6-labeled-unicast",
-    Family.IPV4_VPN: "l3vpn-ipv4-unicast",
-    Family.IPV6_VPN: "l3vpn-ipv6-unicast",
-}
-FAMILIES = {str(family): family for family in _CONTAINERS}
+FAMILIES = {str(family): family for family in ROUTE_FAMILIES}
 _VRFS = "bgpsrte:headend/vrf"
-_MOST_VPN_MATCHES = 16
-"""The limit of explain-route."""
 _ACTIONS = {"next-hop": "next hop", "left-alone": "left alone"}
 
 
@@ -66,8 +57,8 @@ def is_refused(path: Members) -> bool:
 
 
 def _matching(explained: Members) -> Iterator[Members]:
-    if len(explained.get("vpn-route", ())) == _MOST_VPN_MATCHES:
-        remark(f"a prefix finds at most {_MOST_VPN_MATCHES} VPN routes; --vrf looks in one VRF")
+    if len(explained.get("vpn-route", ())) == MOST_VPN_ROUTES:
+        remark(f"a prefix finds at most {MOST_VPN_ROUTES} VPN routes; --vrf looks in one VRF")
     for route in filter(None, [explained.get("route"), *explained.get("vpn-route", ())]):
         for path in route["path"]:
             taken = path["best"] and "policy" in route and not is_refused(path)
@@ -76,7 +67,7 @@ def _matching(explained: Members) -> Iterator[Members]:
 
 
 def _scanned(source: Source, wanted: Wanted) -> Iterator[Members]:
-    for family, name in _CONTAINERS.items():
+    for family, name in ROUTE_FAMILIES.items():
         if wanted.family not in (None, family) or (wanted.vrf is not None and family.safi is not Safi.VPN):
             continue
         path = f"{BGP}/global/afi-safis/afi-safi=ietf-bgp-types:{name}/{name}/ietf-bgp-srte:routes/route"

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from bgpsrte.members import STATUS, Members
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
-from bgpsrte.views.source import STATUS, Members, Source, picked
+from bgpsrte.views.source import Source, picked
 
 _SR_MPLS = "ietf-routing:routing/ietf-segment-routing:segment-routing/ietf-segment-routing-mpls:sr-mpls"
 _OF_SID = ("target", "sid", "algorithm", "scope", "used", "binding-type", "source", "source-protocol")

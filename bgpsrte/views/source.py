@@ -1,12 +1,13 @@
-"""Where a view gets its facts: a running daemon, or a replayed capture. Paths are RESTCONF's."""
+"""Where a view gets its facts: a running daemon, or a replayed capture. Paths are RESTCONF's.
+
+What a view gathers is `Members` too, and its lists may be iterators.
+"""
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
-Members = dict[str, Any]
-"""The members of an RFC 7951 object. What a view gathers is one too, and its lists may be iterators."""
+from bgpsrte.members import Members
 
-STATUS = "bgpsrte:status"
 BGP = "ietf-routing:routing/control-plane-protocols/control-plane-protocol=ietf-bgp:bgp,default/ietf-bgp:bgp"
 
 

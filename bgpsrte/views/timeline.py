@@ -7,10 +7,10 @@ from itertools import islice
 
 from bgpsrte.forwarding import MAIN_TABLE, Changes, Group
 from bgpsrte.headend import Step
+from bgpsrte.members import Members
 from bgpsrte.model.state.values import date_and_time, legs, prefix_text
 from bgpsrte.views import words
 from bgpsrte.views.layout import wrapped
-from bgpsrte.views.source import Members
 from bgpsrte.wire.family import Afi
 from bgpsrte.wire.prefix import Prefix
 

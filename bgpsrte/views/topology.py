@@ -7,11 +7,12 @@ from functools import partial
 
 from bgpsrte.errors import Failure
 from bgpsrte.forwarding import PolicyKey
+from bgpsrte.members import STATUS, Members
 from bgpsrte.topology.drawing import DrawnLink, to_dot
 from bgpsrte.views import words
 from bgpsrte.views.layout import Row, paragraphs, table
 from bgpsrte.views.policy_detail import active_path
-from bgpsrte.views.source import STATUS, Members, Source
+from bgpsrte.views.source import Source
 
 
 def gather(source: Source, policy: PolicyKey | None) -> Members:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
-from bgpsrte.views.source import Members
+from bgpsrte.members import Members
 
 
 def counted(number: int | str, noun: str) -> str:

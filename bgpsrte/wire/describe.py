@@ -16,6 +16,7 @@ from bgpsrte.wire.sr_policy import PolicyNlri, Segment, SegmentType, SidStructur
 from bgpsrte.wire.text import escaped
 from bgpsrte.wire.update import (
     NO_ADVERTISE,
+    ORIGIN_NAMES,
     Action,
     Advertisement,
     Negotiated,
@@ -28,7 +29,6 @@ from bgpsrte.wire.update import (
 
 __all__ = ["describe_message", "describe_nlri"]
 
-_ORIGINS = ("igp", "egp", "incomplete")
 _COMMUNITIES = {0xFFFFFF01: "no-export", NO_ADVERTISE: "no-advertise", 0xFFFFFF03: "no-export-subconfed"}
 _REFRESH_SUBTYPES = {0: "request", 1: "begin", 2: "end"}
 
@@ -100,7 +100,7 @@ def _attributes(attributes: PathAttributes) -> dict[str, Any]:
     communities = [_COMMUNITIES.get(item, f"{item >> 16}:{item & 0xFFFF}") for item in attributes.communities]
     described: dict[str, Any] = _plain(attributes)
     return described | _sent(
-        origin=_ORIGINS[attributes.origin],
+        origin=ORIGIN_NAMES[attributes.origin],
         communities=communities,
         link_state=(attributes.link_state or b"").hex(),
     )

@@ -96,7 +96,7 @@ def transposed(service: ServiceSid, label: int) -> IPv6Address:
 @lru_cache(maxsize=1024)
 def _common_bits(service: ServiceSid) -> int:
     """What the routes of a service share: the SID with the transposed bits clear."""
-    # Imported late: it takes 40 ms, which every command would pay.
+    # Imported late: it is slow to load, and every command would pay.
     from bitstring import BitArray
 
     bits = BitArray(f"0x{service.sid.packed.hex()}")

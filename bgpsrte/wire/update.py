@@ -12,6 +12,7 @@ from bgpsrte.wire.sr_policy import PolicyNlri, SidStructure, SrPolicyTlv
 Nlri = Prefix | PolicyNlri
 """A prefix without labels or RD; an SR Policy key; or a whole BGP-LS NLRI, type and length included."""
 
+ORIGIN_NAMES = ("igp", "egp", "incomplete")
 NO_ADVERTISE = 0xFFFFFF02
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.engine import policy, route
-from tests.support.frr import isis, isisd_conf
+from tests.support.frr_isisd import isis, isisd_conf
 from tests.support.packets import Capture, ping, send_flows
 from tests.support.router import Router, installed
 from tests.support.seen import comes_to

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from bgpsrte.model import schema
-from bgpsrte.model.config.coverage import Use, config_coverage
 from bgpsrte.model.libyang import Context
 from bgpsrte.model.libyang_nodes import describe
 from bgpsrte.model.notifications import notification
+from tests.support.coverage import Use, config_coverage
 from tests.support.engine import policy
 from tests.support.states import busy, every_state, learning
 

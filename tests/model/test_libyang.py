@@ -65,7 +65,7 @@ def refusal(call, *arguments, **options):
 def test_state_valid_for_the_published_modules_is_valid_for_ours(context):
     with context.parse(SAMPLE.read_bytes()) as tree, context.parse(tree.print("xml"), "xml") as again:
         assert [entry["color"] for entry in policies(again)] == [100, 101]
-        assert not tree.diff(again)
+        assert again.print() == tree.print()
 
 
 def test_xml_carries_namespaces_and_escapes_text(context):
@@ -193,13 +193,6 @@ def test_the_second_tree_wins_a_merge_and_neither_changes(context):
     assert policies(first.merge(second)) == [policy(1, name="b", priority=5), policy(2)]
     assert policies(first) == [policy(1, name="a", priority=5)]
     assert policies(Tree(context).merge(second)) == policies(second.merge(Tree(context))) == policies(second)
-
-
-def test_a_diff_marks_each_change(context):
-    before = context.parse(document(policy(1), policy(2)), content="config")
-    after = context.parse(document(policy(2), policy(3)), content="config")
-    changes = {entry["color"]: entry["@"]["yang:operation"] for entry in policies(before.diff(after))}
-    assert changes == {1: "delete", 3: "create"}
 
 
 def test_a_notification_needs_no_policy_in_any_tree(context):

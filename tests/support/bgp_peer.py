@@ -2,7 +2,7 @@
 
     async with await BgpPeer.connect("127.0.0.1", port, source="127.0.0.2") as peer:
         await peer.send(update_body, another)
-        update = await peer.next_update()
+        updates = await eventually(peer.bodies)
 
 or, to be connected to:
 
@@ -18,7 +18,7 @@ from ipaddress import IPv4Address
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import HEADER_LENGTH, MessageType, frame
 from bgpsrte.wire.open import Open, decode_open, encode_open, negotiate
-from tests.support.waiting import LIMIT, eventually
+from tests.support.waiting import LIMIT
 
 
 def peer_open(asn=65000, router_id="192.0.2.100", **options):
@@ -44,7 +44,6 @@ class BgpPeer:
         self.closed = False
         self._reader, self._writer = reader, writer
         self._tasks = []
-        self._updates_taken = 0
 
     @classmethod
     async def connect(cls, host, port, local=None, source=None):
@@ -94,12 +93,6 @@ class BgpPeer:
         """0 asks; 1 and 2 begin and end an enhanced refresh."""
         body = family.afi.to_bytes(2) + bytes([subtype, family.safi])
         await self.send(body, kind=MessageType.ROUTE_REFRESH)
-
-    async def next_update(self):
-        """The body of the first UPDATE that this method has not yet returned."""
-        waiting = await eventually(lambda: self.bodies()[self._updates_taken :])
-        self._updates_taken += 1
-        return waiting[0]
 
     def fall_silent(self):
         """Stops sending keepalives."""

@@ -2,17 +2,15 @@
 
 import io
 import struct
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_network
 
 from bgpsrte.capture.messages import read_messages
 from bgpsrte.capture.replay import read_events
+from tests.support.octets import ORIGIN, attribute, counted, update
+from tests.support.octets import address as packed
 
 FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
 CONTROLLER, REFLECTOR, HEADEND = "192.0.2.1", "192.0.2.2", "192.0.2.3"
-
-
-def packed(address):
-    return ip_address(address).packed
 
 
 def bgp(kind, body=b""):
@@ -35,25 +33,17 @@ def open_message(router_id, asn=65000, *, four_octet_as=True, add_path=False):
     return bgp(1, struct.pack("!BHH4sB", 4, asn, 90, packed(router_id), len(parameters)) + parameters)
 
 
-def _attribute(flags, code, value):
-    return bytes([flags, code, len(value)]) + value
-
-
-def _update(attributes, nlri=b""):
-    return bgp(2, struct.pack("!HH", 0, len(attributes)) + attributes + nlri)
-
-
 def _path(as_path, width, internal):
     numbers = b"".join(asn.to_bytes(width) for asn in as_path)
-    path = _attribute(0x40, 1, b"\0") + _attribute(0x40, 2, numbers and bytes([2, len(as_path)]) + numbers)
-    return path + (_attribute(0x40, 5, (100).to_bytes(4)) if internal else b"")
+    path = ORIGIN + attribute(0x40, 2, numbers and bytes([2, len(as_path)]) + numbers)
+    return path + (attribute(0x40, 5, (100).to_bytes(4)) if internal else b"")
 
 
 def route(prefix, *, as_path=(), width=4, internal=True, path_id=None):
     network = ip_network(prefix)
     nlri = bytes([network.prefixlen]) + network.network_address.packed[: (network.prefixlen + 7) // 8]
-    attributes = _path(as_path, width, internal) + _attribute(0x40, 3, packed("198.51.100.1"))
-    return _update(attributes, (b"" if path_id is None else path_id.to_bytes(4)) + nlri)
+    attributes = _path(as_path, width, internal) + attribute(0x40, 3, packed("198.51.100.1"))
+    return bgp(2, update(attributes, nlri=(b"" if path_id is None else path_id.to_bytes(4)) + nlri))
 
 
 def routes(count):
@@ -70,12 +60,9 @@ def policy(color=100, name=b"gold"):
     )
     tlvs = bytes.fromhex("0c060000000000c8") + struct.pack("!BHx", 129, 1 + len(name)) + name
     tlvs += bytes.fromhex("80000900 01060000") + (16001 << 12).to_bytes(4)
-    return _update(
-        _path((), 4, True)
-        + _attribute(0xC0, 8, bytes.fromhex("ffffff02"))
-        + _attribute(0x80, 14, reach)
-        + _attribute(0xC0, 23, struct.pack("!HH", 15, len(tlvs)) + tlvs)
-    )
+    no_advertise, path = attribute(0xC0, 8, "ffffff02"), _path((), 4, True)
+    tunnel = attribute(0xC0, 23, "000f", counted(2, tlvs))
+    return bgp(2, update(path, no_advertise, attribute(0x80, 14, reach), tunnel))
 
 
 def packet(source, destination, sequence, data=b"", flags=ACK, acknowledged=0, *, extension=False):

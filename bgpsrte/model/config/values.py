@@ -3,10 +3,10 @@
 from bgpsrte.config import Config
 from bgpsrte.model.config.bgp import read_bgp, read_speaker
 from bgpsrte.model.config.branch import Branch
-from bgpsrte.model.config.coverage import refusal
 from bgpsrte.model.config.error import ConfigError
 from bgpsrte.model.config.names import Names
 from bgpsrte.model.config.policies import PolicyReader, read_enlp
+from bgpsrte.model.config.refused import refusal
 from bgpsrte.model.config.sids import read_sids
 from bgpsrte.model.config.topology import read_topology
 from bgpsrte.policy.config import OnDemandConfig, PolicyConfig

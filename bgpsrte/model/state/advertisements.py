@@ -5,12 +5,12 @@ from ipaddress import ip_address
 from typing import cast
 
 from bgpsrte.forwarding import PolicyKey
-from bgpsrte.model.state.nodes import Entries, Members, keyed
+from bgpsrte.members import STATUS, Members
+from bgpsrte.model.state.nodes import Entries, keyed
 from bgpsrte.model.state.paths import best_then_by_peer, bgp_path, path_keys
 from bgpsrte.model.state.segments import bgp_segment, signalled_segment
 from bgpsrte.model.state.source import Source
 from bgpsrte.model.state.values import (
-    STATUS,
     address,
     ietf_sid,
     null_label_policy,

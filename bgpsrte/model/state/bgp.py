@@ -3,9 +3,10 @@
 from functools import partial
 
 from bgpsrte.forwarding import PolicyKey
+from bgpsrte.members import ROUTE_FAMILIES, Members
 from bgpsrte.model.config.bgp import INSTANCE
 from bgpsrte.model.state.advertisements import explicit_policies
-from bgpsrte.model.state.nodes import Branch, Members, keyed
+from bgpsrte.model.state.nodes import Branch, keyed
 from bgpsrte.model.state.peers import neighbors
 from bgpsrte.model.state.policy_status import steering_disabled
 from bgpsrte.model.state.routes import ref_count, routes
@@ -14,14 +15,6 @@ from bgpsrte.model.state.values import address, ietf_sid, parse_policy, policy_o
 from bgpsrte.wire.family import Family, Safi
 
 _BGP = "ietf-bgp:bgp"
-_ROUTE_FAMILIES = {
-    Family.IPV4_UNICAST: "ipv4-unicast",
-    Family.IPV6_UNICAST: "ipv6-unicast",
-    Family.IPV4_LABELED: "ipv4-labeled-unicast",
-    Family.IPV6_LABELED: "ipv6-labeled-unicast",
-    Family.IPV4_VPN: "l3vpn-ipv4-unicast",
-    Family.IPV6_VPN: "l3vpn-ipv6-unicast",
-}
 
 
 def protocol(source: Source) -> Branch:
@@ -53,7 +46,7 @@ def _family(source: Source, family: Family) -> Branch:
         )
         content = {"explicit-policies": {"sr-policy": explicit_policies(source, family.afi)}}
         return Branch({"afi-safi-name": identity, "enabled": True, f"ietf-bgp-srte:{member}": content})
-    name = _ROUTE_FAMILIES[family]
+    name = ROUTE_FAMILIES[family]
     content = {"ietf-bgp-srte:routes": {"route": routes(source, family)}}
     return Branch({"afi-safi-name": f"ietf-bgp-types:{name}", "enabled": True, name: content})
 

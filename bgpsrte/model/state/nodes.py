@@ -10,10 +10,10 @@ from functools import cache
 from ipaddress import ip_interface
 from typing import Any, NamedTuple, TypeVar
 
+from bgpsrte.members import Members
 from bgpsrte.model.libyang_nodes import SchemaNode
 
 K = TypeVar("K")
-Members = dict[str, Any]
 Scan = Iterator[Members | None]
 """A list's entries. None says that enough work was done for one turn of the event loop."""
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-from bgpsrte.model.state.nodes import Members
+from bgpsrte.members import Members
 from bgpsrte.model.state.values import address, address_order, optional_text, present
 from bgpsrte.rib.best import why_lost
 from bgpsrte.rib.path import Path
-from bgpsrte.wire.update import AsPathSegment, AsPathSegmentType
+from bgpsrte.wire.update import ORIGIN_NAMES, AsPathSegment, AsPathSegmentType
 
-_ORIGINS = ("igp", "egp", "incomplete")
 _BRACKETS = {
     AsPathSegmentType.SEQUENCE: "%s",
     AsPathSegmentType.SET: "{%s}",
@@ -36,7 +35,7 @@ def bgp_path(path: Path, rivals: Sequence[Path]) -> Members:
             "best": is_best(path, rivals),
             "not-best-reason": optional_text(lost),
             "stale": path.stale,
-            "origin": _ORIGINS[attributes.origin],
+            "origin": ORIGIN_NAMES[attributes.origin],
             "as-path": " ".join(map(_as_path_segment, attributes.as_path)),
             "local-pref": attributes.local_pref,
             "med": attributes.med,

@@ -6,13 +6,13 @@ from ipaddress import IPv6Address
 
 from bgpsrte.dataplane.interface import State
 from bgpsrte.forwarding import Leg, PolicyKey
-from bgpsrte.model.state.nodes import Entries, Members, in_order, keyed
+from bgpsrte.members import STATUS, Members
+from bgpsrte.model.state.nodes import Entries, in_order, keyed
 from bgpsrte.model.state.policy_status import candidate_status, is_active, list_names, policy_status
 from bgpsrte.model.state.segments import policy_segment
 from bgpsrte.model.state.source import Source, asked
 from bgpsrte.model.state.values import (
     POLICY_TYPES,
-    STATUS,
     UINT32_MAX,
     address,
     date_and_time,

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from bgpsrte.members import Members
 from bgpsrte.model.state.advertisements import paths_of
-from bgpsrte.model.state.nodes import Members
 from bgpsrte.model.state.routes import ref_count, route_name, sample
 from bgpsrte.model.state.source import Source, asked
 from bgpsrte.model.state.values import (

@@ -9,11 +9,11 @@ from typing import Any, cast
 
 from bgpsrte.dataplane.interface import State, Status
 from bgpsrte.forwarding import MAIN_TABLE, PolicyKey
-from bgpsrte.model.state.nodes import Entries, Members, Scan, in_order
+from bgpsrte.members import STATUS, Members
+from bgpsrte.model.state.nodes import Entries, Scan, in_order
 from bgpsrte.model.state.paths import best_then_by_peer, bgp_path, is_best, path_keys
 from bgpsrte.model.state.source import Source, asked
 from bgpsrte.model.state.values import (
-    STATUS,
     address,
     ietf_sid,
     kernel_status,

@@ -1,6 +1,7 @@
 """The link-state database. A graph never changes, so what is shown of it is one version throughout."""
 
-from bgpsrte.model.state.nodes import Entries, Members, keyed
+from bgpsrte.members import Members
+from bgpsrte.model.state.nodes import Entries, keyed
 from bgpsrte.model.state.values import address, optional_text, plain_sid, present
 from bgpsrte.topology.graph import Graph
 from bgpsrte.wire.behavior import behavior_name

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 from bgpsrte.dataplane.interface import Dataplane, Traffic
 from bgpsrte.forwarding import PolicyKey
 from bgpsrte.headend import Headend
+from bgpsrte.members import Members
 from bgpsrte.model import schema
 from bgpsrte.model.libyang import Format
 from bgpsrte.model.libyang_nodes import SchemaNode
 from bgpsrte.model.state import bgp, fib, policies, sids, topology
-from bgpsrte.model.state.nodes import Members, built, comparable, find, merged
+from bgpsrte.model.state.nodes import built, comparable, find, merged
 from bgpsrte.model.state.printing import Layout, Piece, pieces
 from bgpsrte.model.state.query import BadQuery, Filter, Step, View, child_of, view_of
 from bgpsrte.model.state.source import Source

@@ -8,14 +8,13 @@ from typing import Any
 
 from bgpsrte.dataplane.interface import Status
 from bgpsrte.forwarding import Leg, PolicyKey
+from bgpsrte.members import Members
 from bgpsrte.model.labels import SPECIAL_LABEL_NAMES
-from bgpsrte.model.state.nodes import Members
 from bgpsrte.wire.family import Afi, IPAddress, afi_of
 from bgpsrte.wire.prefix import Prefix, pack_prefix
 from bgpsrte.wire.sr_policy import FIRST_UNRESERVED_LABEL, Enlp, Sid
 from bgpsrte.wire.text import printable
 
-STATUS = "bgpsrte:status"
 POLICY_TYPES = "ietf-sr-policy-types"
 UINT32_MAX = 2**32 - 1
 

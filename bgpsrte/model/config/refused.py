@@ -1,6 +1,4 @@
-"""What becomes of each configuration node of the loaded modules."""
-
-from enum import StrEnum
+"""The nodes that the modules let one configure and bgpsrte refuses."""
 
 from bgpsrte.model.libyang_nodes import SchemaNode
 
@@ -19,21 +17,5 @@ REFUSED = {
 """Causes by schema path. Most of these nodes stay in the schema because the state tree fills them."""
 
 
-class Use(StrEnum):
-    READ = "read"
-    KEPT = "kept"
-    """A description: it is shown back."""
-    REFUSED = "refused"
-
-
 def refusal(node: SchemaNode) -> str | None:
     return next((cause for path, cause in REFUSED.items() if f"{node.path}/".startswith(f"{path}/")), None)
-
-
-def config_coverage(root: SchemaNode) -> dict[str, Use]:
-    """By schema path. A node that is deviated away, or made state, is not configuration and is not here."""
-    return {
-        node.path: Use.REFUSED if refusal(node) else Use.KEPT if node.name == "description" else Use.READ
-        for node in root.descendants()
-        if node.config
-    }
