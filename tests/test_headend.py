@@ -3,6 +3,7 @@
 import gc
 from ipaddress import ip_address
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -174,6 +175,7 @@ def outcome(lab):
     }
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(histories, st.randoms(use_true_random=False), st.booleans())
 def test_any_history_equals_its_final_facts_given_afresh_in_any_order(history, random, batch):

@@ -5,6 +5,7 @@ from tests.support.recorded import PCAPS, expected, replayed_tree, summary
 NAMES = sorted(path.stem for path in PCAPS.glob("*.pcap"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_recorded_session_leads_to_its_expected_state(name):
     assert summary(replayed_tree(name)) == expected(name)

@@ -1,5 +1,6 @@
 """Edits over a file behave as the same operations on a plain copy of it would."""
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -23,6 +24,7 @@ def test_flattening_loses_nothing(tree):
     assert unflatten(flatten(tree, schema.root())) == tree
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(
     trees, st.lists(st.tuples(st.sampled_from(["merge", "replace", "delete"]), trees), max_size=6), st.data()

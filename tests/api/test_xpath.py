@@ -110,6 +110,7 @@ async def test_bad_xpath_is_refused(site, expression):
         await evaluate(site, expression)
 
 
+@pytest.mark.slow
 async def test_length_size_and_time_have_limits(site, monkeypatch):
     with pytest.raises(Failure, match="limit is 4096"):
         await evaluate(site, "/*" * 3000)

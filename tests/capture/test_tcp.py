@@ -159,6 +159,7 @@ def test_a_syn_may_carry_data_whether_or_not_its_flag_is_counted(shift):
     assert updates_of(pcap(link.send(*SENT[1:]).packets))[0] == SENT
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_capture():
     def peak(count):
         source = Pipe(pcap(Link([]).establish().send(*[STREAM] * count).packets))

@@ -58,6 +58,7 @@ async def test_the_daemon_and_a_replay_give_the_same_views():
         assert live[0]["unusable"] and live[3]["routes"] and live[-1]["links"]
 
 
+@pytest.mark.slow
 async def test_a_long_list_is_limited_in_a_table_and_whole_in_json():
     async with serving() as site:
         site.announce_routes(2500)
@@ -95,6 +96,7 @@ def test_every_view_has_json_and_says_that_reachability_is_assumed(words):
     assert json.loads(as_json.stdout)["reachability-assumed"] is True
 
 
+@pytest.mark.slow
 def test_colour_is_only_for_a_terminal():
     assert "\x1b" not in bgpsrte("show", "policies", *CAPTURE).stdout
     ours, theirs = pty.openpty()

@@ -143,6 +143,7 @@ def worst(ways, metric):
     return max(total(way, metric) for way in ways)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_path_is_optimal_within_the_margin_and_no_branch_breaks_a_constraint(seed):
     rng = random.Random(seed)
@@ -215,6 +216,7 @@ def random_request(rng, config, key):
     return key, (rng.randint(0, 2), key), loopback(rng.choice(ROUTERS[1:])), intent, rng.choice([None, 2, 5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_incremental_results_equal_a_computation_from_nothing(seed):
     rng = random.Random(seed)
