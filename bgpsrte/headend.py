@@ -20,7 +20,7 @@ from bgpsrte.policy.table import PolicyTable
 from bgpsrte.rib.acceptance import why_unusable
 from bgpsrte.rib.peer import PeerNotice, Refused
 from bgpsrte.rib.rib import Rib
-from bgpsrte.sids.conditions import IndexOutOfRange, SidCollision, SrgbCollision
+from bgpsrte.sids.conditions import Condition
 from bgpsrte.sids.database import SidDatabase
 from bgpsrte.steering.groups import Steering, SteeringChange
 from bgpsrte.steering.loops import looping
@@ -30,7 +30,6 @@ from bgpsrte.wire.family import Family, Safi
 from bgpsrte.wire.prefix import Prefix
 from bgpsrte.wire.sr_policy import PolicyNlri, Sid
 
-Condition = SrgbCollision | SidCollision | IndexOutOfRange
 Notice = PeerNotice | PolicyNotice | SteeringChange | Condition
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ from bgpsrte.rib.path import Path
 from bgpsrte.rib.peer import Peer, PeerDown, PeerNotice, PeerUp, Refused, StaleRemoved
 from bgpsrte.rib.tables import Tables, table_key
 from bgpsrte.wire.decoder import UpdateDecoder
-from bgpsrte.wire.describe import describe_nlri
 from bgpsrte.wire.family import Family, IPAddress, Safi
+from bgpsrte.wire.nlri_text import describe_nlri
 from bgpsrte.wire.text import printable
 from bgpsrte.wire.update import Action, Advertisement, Cause, Nlri, Refusal, Withdrawal
 

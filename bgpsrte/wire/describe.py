@@ -8,7 +8,7 @@ from bgpsrte.wire.behavior import behavior_name
 from bgpsrte.wire.decoder import UNREADABLE_NEXT_HOP, UpdateDecoder
 from bgpsrte.wire.family import Family, Safi
 from bgpsrte.wire.message import MessageType, decode_route_refresh, describe_notification
-from bgpsrte.wire.nlri_text import describe_nlri, link_state_type
+from bgpsrte.wire.nlri_text import link_state_type
 from bgpsrte.wire.open import decode_open
 from bgpsrte.wire.prefix import unpack_prefix
 from bgpsrte.wire.rd import format_rd
@@ -26,8 +26,6 @@ from bgpsrte.wire.update import (
     ServiceSid,
     Withdrawal,
 )
-
-__all__ = ["describe_message", "describe_nlri"]
 
 _COMMUNITIES = {0xFFFFFF01: "no-export", NO_ADVERTISE: "no-advertise", 0xFFFFFF03: "no-export-subconfed"}
 _REFRESH_SUBTYPES = {0: "request", 1: "begin", 2: "end"}
