@@ -5,15 +5,21 @@ FUZZ_SECONDS ?= 300
 SOAK_SECONDS ?= 600
 SOAK_SEED ?= 1
 
-.PHONY: demo test quick lint bench fuzz soak
+.PHONY: demo test test-host test-kernel quick lint bench fuzz soak
 
 demo: $(VENV)/.runs
 	@$(BIN)/bgpsrte demo
 
-# The second run boots Debian's kernel under QEMU if this one lacks SRv6, MPLS or VRFs.
 test: $(VENV)/.develops
 	tools/install-debian-packages test
-	$(BIN)/pytest -n 3 --dist worksteal -m "not kernel"
+	$(BIN)/python -m compileall -q bgpsrte tests/support
+	$(MAKE) --jobs=2 --output-sync --keep-going --no-print-directory test-host test-kernel
+
+test-host: $(VENV)/.develops
+	$(BIN)/pytest -n 2 --dist worksteal -m "not kernel"
+
+# Boots Debian's kernel under QEMU if this one lacks SRv6, MPLS or VRFs.
+test-kernel: $(VENV)/.develops
 	$(BIN)/pytest -m kernel
 
 quick: $(VENV)/.develops
