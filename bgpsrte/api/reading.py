@@ -21,7 +21,9 @@ from bgpsrte.api.errors import RestconfError, busy
 from bgpsrte.api.media import MEDIA_TYPES
 from bgpsrte.api.paths import DATASTORE, Step, path_text
 from bgpsrte.api.requests import answer_form, parameters
-from bgpsrte.model.config_store import ConfigStore
+from bgpsrte.members import Members
+from bgpsrte.model.config.load import with_defaults
+from bgpsrte.model.config_store import ConfigStore, Revision
 from bgpsrte.model.edits import key_text, within
 from bgpsrte.model.libyang import Format
 from bgpsrte.model.state import query
@@ -46,6 +48,7 @@ class Reader:
         self._runtime = runtime
         self._store = store
         self._large_queries = 0
+        self._defaults: tuple[str, Members] | None = None
 
     async def read(self, request: web.Request, steps: Sequence[Step]) -> web.StreamResponse:
         form, wanted = answer_form(request), _filter(request)
@@ -61,6 +64,10 @@ class Reader:
             query.Step(node.module, node.name, tuple(map(key_text, keys)) or None) for node, keys in steps
         ]
         selection = State(self._runtime.headend, dataplane, tree, counters).select(path, wanted)
+        if selection is None and wanted.content != "nonconfig" and _is_setting(steps):
+            # RFC 8040 3.5.4: a leaf that is asked for by name answers with its default.
+            state = State(self._runtime.headend, dataplane, await self._with_defaults(revision))
+            selection = state.select(path, wanted._replace(content="config"))
         if selection is None:
             raise RestconfError(404, f"{path_text(steps)} does not exist")
         headers = {"Content-Type": MEDIA_TYPES[form]}
@@ -72,6 +79,11 @@ class Reader:
         if request.method == "HEAD":
             return web.StreamResponse(headers=headers)
         return await self._send(request, _texts(selection, form), headers)
+
+    async def _with_defaults(self, revision: Revision) -> Members:
+        if not self._defaults or self._defaults[0] != revision.tag:
+            self._defaults = revision.tag, await asyncio.to_thread(with_defaults, revision.configuration)
+        return self._defaults[1]
 
     async def _send(
         self, request: web.Request, texts: AsyncIterator[bytes], headers: dict[str, str]
@@ -138,6 +150,10 @@ def _filter(request: web.Request) -> query.Filter:
     if depth != "unbounded" and not (re.fullmatch("[0-9]{1,5}", depth) and 1 <= int(depth) <= _DEEPEST):
         raise RestconfError(400, f"depth is a number from 1 to {_DEEPEST}, or unbounded")
     return query.Filter(_CONTENTS[content], None if depth == "unbounded" else int(depth), given.get("fields"))
+
+
+def _is_setting(steps: Sequence[Step]) -> bool:
+    return bool(steps) and steps[-1].node.config and steps[-1].node.kind in ("leaf", "leaf-list")
 
 
 def _may_show_counters(steps: Sequence[Step]) -> bool:

@@ -96,7 +96,9 @@ def _read(body: Body, steps: Sequence[Step], is_child: bool) -> tuple[str, dict[
         text = json.dumps(enclose(above, {Step(node).member: value}) if node else value)
     try:
         with schema.context().parse(text, body.form, content="config", validate=False) as tree:
-            nodes = flatten(json.loads(tree.print(compact=True) or "{}"), schema.root())
+            nodes = flatten(
+                json.loads(tree.print(compact=True) or "{}", object_pairs_hook=_once), schema.root()
+            )
     except YangError as error:
         raise YangError(error.cause, error.path) from error  # Its line is not the body's.
     if node is None:
@@ -110,6 +112,16 @@ def _read(body: Body, steps: Sequence[Step], is_child: bool) -> tuple[str, dict[
     if not is_child and top != path_text(steps):
         raise RestconfError(400, f"the keys in the body, {top.rpartition('/')[2]}, are not those in the path")
     return top, nodes
+
+
+def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Without validation, libyang prints a node as often as the body had it, however that spelt it."""
+    members: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in members:
+            raise RestconfError(400, f"the body gives {name} twice")
+        members[name] = value
+    return members
 
 
 def _subject(member: str, parent: SchemaNode, target: SchemaNode | None) -> SchemaNode:

@@ -156,3 +156,27 @@ async def test_reader_that_stays_stalled_is_cut_off_without_a_last_chunk(site, m
     await eventually(lambda: not site.api._reader._large_queries)
     assert not (await asyncio.wait_for(reader.read(), 60)).endswith(b"\r\n0\r\n\r\n")
     writer.close()
+
+
+async def test_leaf_that_nobody_set_answers_with_its_default(site):
+    """RFC 8040 3.5.4."""
+    hold_time = f"{HEADEND}/on-demand/hold-time"
+    assert (await site.get(hold_time)).json == {"bgpsrte:hold-time": 60}
+    assert (
+        ElementTree.fromstring((await site.get(f"{hold_time}?content=config", Accept=XML)).text).text == "60"
+    )
+    length = f"{HEADEND}/locator=main/function-length"
+    for path in (f"{hold_time}?content=nonconfig", f"{HEADEND}/msd/mpls", length):
+        assert (await site.get(path)).status == 404
+    locator = {"name": "main", "prefix": "2001:db8:1::/48"}
+    await site.request("POST", HEADEND, {"bgpsrte:locator": [locator]})
+    assert (await site.get(length)).json == {"bgpsrte:function-length": 16}
+    assert (await site.get(HEADEND)).json == {"bgpsrte:headend": {"locator": [locator]}}
+
+
+async def test_entry_without_state_still_has_its_keys():
+    """RFC 8040 4.8.1: content filters the target's descendants, not the target."""
+    async with serving("headend: {affinity: {name: red, bit: 1}}") as site:
+        path = f"{HEADEND}/affinity=red?content=nonconfig"
+        assert (await site.get(path)).json == {"bgpsrte:affinity": [{"name": "red"}]}
+        assert ElementTree.fromstring((await site.get(path, Accept=XML)).text).findtext("{*}name") == "red"

@@ -223,3 +223,14 @@ async def test_discarding_every_edit_returns_to_the_file():
         assert answer.json == {"bgpsrte:output": {"discarded": 2}}
         await site.restart()
         assert await configuration(site) == {"bgpsrte:headend": {"vrf": vrf()["bgpsrte:vrf"]}}
+
+
+async def test_node_given_twice_is_refused_and_not_half_applied(site):
+    for body in (
+        f"<headend {NAMESPACE}><msd><mpls>3</mpls><mpls>4</mpls></msd></headend>",
+        f"<headend {NAMESPACE}><msd><mpls>3</mpls></msd><msd><srv6>4</srv6></msd></headend>",
+        f"<headend {NAMESPACE}><srlg><name>a</name><name>b</name><value>1</value></srlg></headend>",
+        {"bgpsrte:headend": {"msd": {"mpls": 3}, "bgpsrte:msd": {"srv6": 4}}},
+    ):
+        assert (await site.request("PATCH", HEADEND, body)).status == 400
+    assert await configuration(site) == {}

@@ -21,7 +21,7 @@ from bgpsrte.model.config.xml_text import plain_xml
 from bgpsrte.model.config.yaml_text import TypedYaml
 from bgpsrte.model.libyang import Format, YangError
 
-__all__ = ["EMPTY", "ConfigError", "Configuration", "from_tree", "load_config"]
+__all__ = ["EMPTY", "ConfigError", "Configuration", "from_tree", "load_config", "with_defaults"]
 
 # No YAML of ours begins with a quoted key in braces, or with a comment in the style of C.
 _JSON = re.compile(r'\s*(\{\s*["}/]|/[/*])')
@@ -46,6 +46,13 @@ class Configuration:
 
 
 EMPTY = Configuration({}, Config())
+
+
+def with_defaults(configuration: Configuration) -> dict[str, Any]:
+    """Its tree, with every default that is in use."""
+    with schema.context().parse(json.dumps(configuration.tree), "json", content="config") as tree:
+        complete: dict[str, Any] = json.loads(tree.print(compact=True, defaults=True))
+    return complete
 
 
 def load_config(path: Path) -> Configuration:

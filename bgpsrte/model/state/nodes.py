@@ -6,7 +6,6 @@ change whenever a scan hands back control, so a scan holds only keys, and skips 
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
 from ipaddress import ip_interface
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +17,9 @@ Scan = Iterator[Members | None]
 """A list's entries. None says that enough work was done for one turn of the event loop."""
 
 _KEYS_PER_TURN = 2048
+_WORTH_INDEXING = 32
+_indexes: dict[SchemaNode, tuple[list[Members], dict[tuple[str, ...], Members]]] = {}
+"""For each list of the schema, the last long one that was searched. A configured one outlives the query."""
 
 
 class Entries(NamedTuple):
@@ -72,6 +74,8 @@ def find(schema: SchemaNode, entries: Entries | list[Members], keys: Sequence[st
         except ValueError:
             return None
     wanted = tuple(comparable(schema.children[k], text) for k, text in zip(schema.keys, keys, strict=True))
+    if not isinstance(entries, Entries) and len(entries) >= _WORTH_INDEXING:
+        return _index(schema, entries).get(wanted)
     return next((entry for entry in scan(entries) if entry and _identity(schema, entry) == wanted), None)
 
 
@@ -90,6 +94,15 @@ def _identity(schema: SchemaNode, entry: Members) -> tuple[str, ...]:
     return tuple(comparable(schema.children[key], entry[key]) for key in schema.keys)
 
 
+def _index(schema: SchemaNode, entries: list[Members]) -> dict[tuple[str, ...], Members]:
+    if schema in _indexes and _indexes[schema][0] is entries:
+        return _indexes[schema][1]
+    index = {_identity(schema, entry): entry for entry in entries}
+    if len(entries) >= _WORTH_INDEXING:
+        _indexes[schema] = entries, index
+    return index
+
+
 def merged(schema: SchemaNode, config: Any, state: Any) -> Any:
     """Both in one. Where both have a leaf, the state's value is the one in use."""
     if config is None or state is None:
@@ -106,19 +119,14 @@ def merged(schema: SchemaNode, config: Any, state: Any) -> Any:
 
 
 def _merged_list(schema: SchemaNode, config: list[Members], state: Entries | list[Members]) -> Entries:
-    @cache
-    def configured() -> dict[tuple[str, ...], Members]:
-        return {_identity(schema, entry): entry for entry in config}
-
     def scan_both() -> Scan:
-        left = dict(configured())
+        left = dict(_index(schema, config))
         for entry in scan(state):
             yield entry and merged(schema, left.pop(_identity(schema, entry), None), entry)
         yield from left.values()
 
     def find_both(*keys: str) -> Members | None:
-        wanted = _identity(schema, dict(zip(schema.keys, keys, strict=True)))
-        entry: Members | None = merged(schema, configured().get(wanted), find(schema, state, keys))
+        entry: Members | None = merged(schema, find(schema, config, keys), find(schema, state, keys))
         return entry
 
     return Entries(scan_both, find_both)

@@ -26,6 +26,7 @@ class Selection(NamedTuple):
     """Lazy. One entry of a list is a list of one."""
     view: View
     whole: bool
+    keyed: bool
 
     def as_dict(self) -> Members:
         """From the root, in RFC 7951 form. It shares values with the configuration: do not change it."""
@@ -46,6 +47,9 @@ class Selection(NamedTuple):
         parts = walk(self.above, self.node, self.value, self.view)
         if self.node.kind == "container" and self.node.path:
             return or_else(parts, Part(self.above, {member_name(self.node): {}}))
+        if self.node.kind == "list" and self.keyed:
+            keys = {key: self.value[0][key] for key in self.node.keys}
+            return or_else(parts, Part((*self.above, self.node), [keys]))
         return parts
 
 
@@ -81,7 +85,8 @@ class State:
                 return None
         if view.state_only and not nodes[-1].children:
             return None
-        return Selection(above, nodes[-1], value, view, not path and wanted == Filter())
+        keyed = bool(path and path[-1].keys)
+        return Selection(above, nodes[-1], value, view, not path and wanted == Filter(), keyed)
 
     def as_dict(self, path: Sequence[Step] = ()) -> Members:
         """The selection under its ancestors; empty where there is none."""

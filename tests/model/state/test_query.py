@@ -1,7 +1,10 @@
 import pytest
 
+from bgpsrte.dataplane.dry_run import DryRun
+from bgpsrte.model.state import nodes
 from bgpsrte.model.state.query import BadQuery, Filter
-from tests.support.engine import ENDPOINT, PEER
+from bgpsrte.model.state.tree import State
+from tests.support.engine import ENDPOINT, PEER, Lab
 from tests.support.states import BGP, POLICY, ROUTES, TE, busy, configured, steps
 from tests.support.yang import found, state_of
 
@@ -123,3 +126,16 @@ def test_absent_data_is_none(state, path):
 def test_a_path_that_the_schema_rules_out_is_refused(state, path):
     with pytest.raises(BadQuery):
         state.select(steps(path))
+
+
+def test_keyed_query_does_not_read_the_other_configured_policies(monkeypatch):
+    policies = [{"color": color, "endpoint": ENDPOINT, "name": str(color)} for color in range(1, 201)]
+    tree = {"traffic-engineering": {"policies": {"policy": policies}}}
+    config = {"ietf-routing:routing": {"ietf-sr-policy:segment-routing": tree}}
+    lab = Lab()
+    state = State(lab.headend, DryRun(), config)
+    the_policy(state)
+    compared = []
+    monkeypatch.setattr(nodes, "comparable", lambda leaf, value: compared.append(value) or str(value))
+    assert the_policy(state)["name"] == the_policy(state, content="config")["name"] == "100"
+    assert len(compared) < 10
