@@ -122,7 +122,7 @@ def _route(source: Source, key: TableKey, prefix: Prefix) -> Members:
     left_alone = headend.config.steering.steered_only and not policy
     return entry | present(
         {
-            "step": list(map(_step, [*failed[: MOST_STEPS - 1], last])),
+            "step": [_step(source, each) for each in (*failed[: MOST_STEPS - 1], last)],
             "omitted-steps": len(failed[MOST_STEPS - 1 :]) or None,
             "policy": policy and _policy(source, policy, [policy.active] if policy.active else []),
             "leg": legs(last.legs) if is_best(paths[0], paths) and not left_alone else None,
@@ -136,15 +136,18 @@ def _path(source: Source, prefix: Prefix, path: Path, rivals: Sequence[Path]) ->
     return origin | path_keys(path) | route_status(source, prefix, path, rivals)
 
 
-def _step(attempt: Attempt) -> Members:
-    color = attempt.color
+def _step(source: Source, attempt: Attempt) -> Members:
+    color, reason = attempt.color, optional_text(attempt.problem)
+    key = attempt.policy
+    if reason and key in source.headend.on_demand.waiting and key not in source.headend.policies.by_key:
+        reason += f": {_on_demand_limit(source)}"
     return present(
         {
             "type": attempt.rung.value,
             "color": color and color.value,
             "endpoint": attempt.policy and address(attempt.policy.endpoint),
             "co-flag": color and f"{color.color_only:02b}",
-            "reason": optional_text(attempt.problem),
+            "reason": reason,
         }
     )
 
@@ -200,12 +203,14 @@ def _refusals(source: Source, key: PolicyKey) -> list[Members]:
     ]
 
 
+def _on_demand_limit(source: Source) -> str:
+    return f"there are {source.headend.on_demand.config.most_policies} on-demand policies, the limit"
+
+
 def _why_absent(source: Source, key: PolicyKey, advertised: bool, refused: bool) -> str:
     on_demand = source.headend.on_demand
     if key in on_demand.waiting:
-        return (
-            f"routes ask for it, but there are {on_demand.config.most_policies} on-demand policies, the limit"
-        )
+        return f"routes ask for it, but {_on_demand_limit(source)}"
     if advertised:
         return "no advertisement for it is usable"
     if refused:

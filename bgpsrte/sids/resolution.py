@@ -128,14 +128,12 @@ def _candidates(domain: Domain, segment: Segment, place: Place) -> list[_Reading
 
 def _end_sids(domain: Domain, segment: Segment, address: IPAddress, algorithm: int) -> list[_Reading]:
     behavior = segment.structure.behavior if segment.structure else None
-    sids = [
-        each
-        for node in domain.graph.owners(address)
-        for each in domain.graph.end_sids(node)
-        if each.algorithm == algorithm
-    ]
-    sids.sort(key=lambda each: each.behavior != behavior)
-    return [_Reading(each.sid, ()) for each in sids]
+    graph, owners = domain.graph, domain.graph.owners(address)
+    sids = [(node, each) for node in owners for each in graph.end_sids(node) if each.algorithm == algorithm]
+    # One node's address stands for a SID of its own, and an anycast address for an anycast SID.
+    anycast = len(owners) > 1
+    sids.sort(key=lambda it: (graph.leads_only_to(it[0], it[1].sid) == anycast, it[1].behavior != behavior))
+    return [_Reading(each.sid, ()) for _, each in sids]
 
 
 def _label(domain: Domain, binding: Binding, place: Place) -> int:

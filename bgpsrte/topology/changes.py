@@ -12,7 +12,7 @@ from bgpsrte.topology.network import EdgeKey, Network
 from bgpsrte.wire.link_state import STRICT_SPF, Link, Msd
 
 _METRIC_FIELDS = {Metric.IGP: "igp_metric", Metric.TE: "te_metric", Metric.LATENCY: "delay"}
-_OPTIONAL_FIELDS = frozenset(("te_metric", "delay", "affinity", "srlgs", "bandwidth", "flex", "msd"))
+_OPTIONAL_FIELDS = frozenset(("te_metric", "delay", "affinity", "srlgs", "bandwidth", "flex"))
 
 
 class Changes(NamedTuple):
@@ -46,6 +46,7 @@ def compare(old: Network, new: Network) -> Changes | None:
         return None
     raised: dict[str, set[EdgeKey]] = {}
     altered = set()
+    here = new.graph.headend and new.graph.headend.id
     for edge, areas in zip(new.edges, new.edge_areas, strict=True):
         hop = edge.hop
         was, old_areas = before.pop(edge.key, (None, None))
@@ -56,7 +57,7 @@ def compare(old: Network, new: Network) -> Changes | None:
         if any(getattr(was, name) != getattr(hop, name) for name in ("remote_addresses", "medium", "onward")):
             return None
         for field, then, now in zip(Link._fields, was.link, hop.link, strict=True):
-            if then == now:
+            if then == now or (field == "msd" and hop.link.local != here):
                 continue
             if (
                 field in _METRIC_FIELDS.values()

@@ -13,9 +13,9 @@ from math import inf
 from bgpsrte.topology.encoding import encode
 from bgpsrte.topology.intent import Intent, Protection, Request
 from bgpsrte.topology.outcome import NoPath
-from bgpsrte.topology.rules import listed
 from bgpsrte.topology.search import Search, SearchLimit
 from bgpsrte.topology.steps import Step, Steps, sid_list
+from bgpsrte.topology.wording import listed
 from bgpsrte.wire.link_state import SPF
 
 
@@ -31,7 +31,9 @@ class Finder:
     def find(self) -> Sequence[Step] | NoPath:
         steps, intent, endpoint = self._steps, self._request.intent, self._request.endpoint
         if steps.srv6 and not steps.has_sid(self._target):
-            return NoPath(f"{endpoint} has no End SID of algorithm {intent.algorithm or SPF}")
+            return NoPath(
+                f"{endpoint} has no End SID of algorithm {intent.algorithm or SPF} that is its alone"
+            )
         try:
             if not (walk := self._walk()):
                 unmet = _unmet(intent, self._search.least_bound_cost[steps.rules.headend])

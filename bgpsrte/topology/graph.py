@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 
 from bgpsrte.topology.config import TopologyConfig
 from bgpsrte.topology.hops import Hop, find_hops
@@ -160,6 +160,18 @@ class Graph:
     def end_sids(self, node: str) -> list[EndSid]:
         """The SIDs that do no more than reach the node, lowest first."""
         return sorted(each for each in self.nodes[node].end_sids if each.behavior in _END_BEHAVIORS)
+
+    def leads_only_to(self, node: str, sid: IPv6Address) -> bool:
+        """False for an anycast End SID: other nodes have it too, and its locator does not decide."""
+        return self._end_sid_owners.get(sid) == {node} or {each.node for each in self.locators(sid)} == {node}
+
+    @cached_property
+    def _end_sid_owners(self) -> Mapping[IPv6Address, set[str]]:
+        owners = defaultdict(set)
+        for node in self.nodes.values():
+            for each in node.end_sids:
+                owners[each.sid].add(node.id)
+        return owners
 
 
 def _merge(configured: list[Node], learnt: list[Node]) -> Node:

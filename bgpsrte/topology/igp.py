@@ -73,15 +73,18 @@ class Igp:
         for prefix in self.network.graph.originated:
             if any(sid.algorithm == self.algorithm for sid in prefix.sids):
                 named.add(prefix.node)
-        return frozenset(n for n, node in enumerate(routers) if node.id in named or n in self.end_sids)
+        named.update(node.id for node in routers for sid in node.end_sids if sid.algorithm == self.algorithm)
+        return frozenset(number for number, node in enumerate(routers) if node.id in named)
 
     @cached_property
     def end_sids(self) -> Mapping[int, IPv6Address]:
+        """By router, an End SID that leads to it alone."""
+        graph = self.network.graph
         return {
             router: each.sid
             for router, node in enumerate(self.network.routers)
-            for each in reversed(self.network.graph.end_sids(node.id))
-            if each.algorithm == self.algorithm
+            for each in reversed(graph.end_sids(node.id))
+            if each.algorithm == self.algorithm and graph.leads_only_to(node.id, each.sid)
         }
 
     @cached_property

@@ -30,6 +30,8 @@ class LinkRule(NamedTuple):
     exclude_any: frozenset[int] = frozenset()
     include_any: frozenset[int] = frozenset()
     include_all: frozenset[int] = frozenset()
+    names: frozenset[tuple[int, str]] = frozenset()
+    """What the operator called each value."""
 
 
 class AddressRule(NamedTuple):

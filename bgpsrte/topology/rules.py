@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bgpsrte.topology.igp import Igp
 from bgpsrte.topology.intent import AddressRule, Intent, LinkRule
 from bgpsrte.topology.network import Network
-from bgpsrte.wire.family import IPAddress
+from bgpsrte.topology.wording import listed, named
 
 # Added to each edge's weight, it breaks ties by hop count and keeps free links from forming loops.
 # A power of two, so that sums stay exact.
@@ -116,13 +116,13 @@ def _link_rule(name: str, rule: LinkRule, having: Mapping[int, set[int]], count:
 
     if rule.exclude_any:
         edges = frozenset().union(*groups(rule.exclude_any))
-        yield Exclusion(f"meets {name} exclude-any {listed(rule.exclude_any)}", edges)
+        yield Exclusion(f"meets {name} exclude-any {named(rule, rule.exclude_any)}", edges)
     if rule.include_any:
         edges = frozenset(range(count)).difference(*groups(rule.include_any))
-        yield Exclusion(f"meets {name} include-any {listed(rule.include_any)}", edges)
+        yield Exclusion(f"meets {name} include-any {named(rule, rule.include_any)}", edges)
     if rule.include_all:
         edges = frozenset(range(count)) - set.intersection(*groups(rule.include_all))
-        yield Exclusion(f"meets {name} include-all {listed(rule.include_all)}", edges)
+        yield Exclusion(f"meets {name} include-all {named(rule, rule.include_all)}", edges)
 
 
 def _marks(network: Network, rule: AddressRule) -> tuple[Mapping[int, int], int]:
@@ -134,7 +134,3 @@ def _marks(network: Network, rule: AddressRule) -> tuple[Mapping[int, int], int]
         for edge in edges:
             marks[edge] = marks.get(edge, 0) | 1 << bit
     return marks, (1 << len(wishes)) - 1
-
-
-def listed(values: frozenset[int] | frozenset[IPAddress]) -> str:
-    return ", ".join(str(value) for value in sorted(values, key=lambda value: (int(value), str(value))))

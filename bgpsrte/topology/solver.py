@@ -48,6 +48,29 @@ class Solver:
 
     def solve(self, request: Request, contested: Sequence[Exclusion]) -> Solution | NoPath:
         """`contested` is what other paths have taken."""
+        found = self._solve(request, contested)
+        if isinstance(found, NoPath):
+            return found
+        plane, network = request.intent.plane, self.network(request.ip_version)
+        headend = found.edges[0].source
+        first_links = (edge.hop.link for edge in found.edges if edge.source == headend)
+        if all((msd := link.msd.of(plane)) is None or len(found.path.sids) <= msd for link in first_links):
+            return found
+        # One more attempt for each MSD among our links, without the links that take fewer SIDs.
+        depths = {edge: network.edges[edge].hop.link.msd.of(plane) for edge in network.out_of[headend]}
+        limits = {edge: depth for edge, depth in depths.items() if depth is not None}
+        attempts = []
+        for depth in (*sorted(set(limits.values())), None):
+            shallow = frozenset(edge for edge, limit in limits.items() if depth is None or limit < depth)
+            most = min((each for each in (request.msd, depth) if each is not None), default=None)
+            exclusion = Exclusion("fits the MSD of its first link", shallow)
+            attempts.append(self._solve(request._replace(msd=most), (*contested, exclusion)))
+        # With no other, the first stands: it may yet fit once its first SID is popped.
+        fitting = (each for each in attempts if isinstance(each, Solution))
+        best = min(fitting, key=lambda each: (each.path.metric, len(each.path.sids)), default=found)
+        return best._replace(consulted=None)
+
+    def _solve(self, request: Request, contested: Sequence[Exclusion]) -> Solution | NoPath:
         self.work += 1
         graph, intent, endpoint = self.graph, request.intent, request.endpoint
         if not graph.nodes:

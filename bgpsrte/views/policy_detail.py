@@ -60,6 +60,8 @@ def _path_facts(path: Members) -> Iterator[tuple[str, object]]:
         "Type",
         words.listed([path["type"], *words.labelled(path, "binding-sid", "priority", "enlp"), *options]),
     )
+    yield "Objective", path.get("objective")
+    yield "Constraints", words.listed(path.get("constraint", ()), "; ")
     if computed := path.get("computed"):
         links = words.counted(len(computed.get("link", ())), "link")
         yield "Computed", f"{computed['metric-type']} metric {computed['metric']}, over {links}"

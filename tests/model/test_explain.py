@@ -1,7 +1,11 @@
 import pytest
 
+from bgpsrte.config import Config
 from bgpsrte.errors import Failure
 from bgpsrte.model.explain import MOST_STEPS, explain_policy, explain_route
+from bgpsrte.policy.config import OnDemandConfig, PolicyConfig, Template
+from bgpsrte.topology.intent import Association, Bound, Intent, LinkRule, Margin, Metric
+from bgpsrte.wire.sr_policy import Plane
 from tests.support.engine import ENDPOINT, Lab, policy, route
 from tests.support.states import BLUE, OTHER_PEER, busy, learning, on_a_kernel, refuse
 from tests.support.yang import found, state_of, validated_output
@@ -103,3 +107,37 @@ async def test_a_policy_with_many_routes_still_gives_a_sample():
     lab.announce(policy([16002]), *(route(*(f"10.{m}.{n}.0/24" for n in range(256))) for m in range(5)))
     story = await of_policy(lab)
     assert (story["policy"]["routes"], len(found(story, "sample-route"))) == (1280, 10)
+
+
+def on_demand(intent, **settings):
+    return Lab(Config(policy=PolicyConfig(on_demand=OnDemandConfig((Template(100, intent),), **settings))))
+
+
+async def test_a_route_is_told_that_the_cap_kept_its_policy_from_being_created():
+    lab = on_demand(Intent(Plane.MPLS), most_policies=0)
+    lab.announce(route())
+    assert found(await of_route(lab, "10.0.0.9"), "step/reason") == [
+        "no such policy: there are 0 on-demand policies, the limit"
+    ]
+
+
+async def test_a_dynamic_path_says_what_it_was_asked_for():
+    intent = Intent(
+        Plane.MPLS,
+        Metric.LATENCY,
+        Margin(10, relative=True),
+        LinkRule(exclude_any=frozenset({1}), names=frozenset({(1, "red")})),
+        bound=Bound(Metric.TE, 90),
+        association=Association(7),
+        bandwidth=800,
+    )
+    lab = on_demand(intent)
+    lab.announce(route())
+    story = await of_policy(lab)
+    assert found(story, "objective") == ["least latency metric, margin 10%"]
+    assert found(story, "constraint") == [
+        "affinity exclude-any red (1)",
+        "cumulative te bound 90",
+        "link disjoint in group 7",
+        "bandwidth 800 bytes per second",
+    ]

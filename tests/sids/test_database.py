@@ -76,6 +76,16 @@ def test_descriptor_resolves_to_the_sid_that_the_previous_node_reads(segment, si
     assert database().resolve([first, segment]) == (first.sid or 16002, sid)
 
 
+def test_anycast_end_sid_stands_only_for_an_anycast_address():
+    """RFC 8402 3.3: it leads to the nearest of its nodes, so it cannot name one of them."""
+    shared = IPv6Address("fc00::1")
+    nodes = [node(n, router_ids=(V6[n],), end_sids=(EndSid(shared), EndSid(end(n)))) for n in (2, 3)]
+    extra = [advertised(n, "fc00::/48", locator_algorithm=0) for n in (2, 3)]
+    sids = SidDatabase(NO_SETTINGS, topology_of(network((1, 2), (2, 3), nodes=nodes, extra=extra)))
+    assert sids.resolve([Segment(I, local_address=V6[3])]) == (end(3),)
+    assert sids.resolve([Segment(I, local_address=IPv6Address("fc00::"))]) == (shared,)
+
+
 @pytest.mark.parametrize("first", [16002, 24001], ids=["prefix", "adjacency"])
 def test_bare_label_also_tells_who_reads_the_next(first):
     assert database().resolve([Segment(A, first), to(3)]) == (first, 30003)

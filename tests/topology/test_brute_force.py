@@ -131,7 +131,7 @@ class Oracle:
 
 
 def passes(rule, values):
-    exclude, include_any, include_all = rule
+    exclude, include_any, include_all = rule[:3]
     return not exclude & values and (not include_any or include_any & values) and include_all <= values
 
 

@@ -5,6 +5,7 @@ import pytest
 from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.intent import Association, Disjointness, Intent, Metric
 from bgpsrte.topology.outcome import NoPath
+from bgpsrte.wire.link_state import Msd
 from bgpsrte.wire.sr_policy import Plane
 from tests.support.link_state import advertisements, learnt, link_advertisement
 from tests.support.networks import link, loopback, name, network, settle, topology_of
@@ -132,3 +133,20 @@ def test_later_member_fails_where_there_is_no_pair_and_other_groups_are_free():
     assert computer.result("b") == NoPath(
         "no path to 10.0.0.2 is link disjoint from the others of its association group"
     )
+
+
+def test_lower_msd_on_a_link_of_ours_moves_the_path():
+    def square(**fields):
+        return network(
+            (1, 2, {"delay": 9}),
+            (2, 4, {"delay": 9}),
+            (1, 3, {"delay": 1} | fields),
+            (3, 4, {"delay": 1, "igp_metric": 15}),
+        )
+
+    topology = topology_of(square())
+    computer = computing(topology, path=(1, 4, IGP._replace(metric=Metric.LATENCY)))
+    settle(computer)
+    assert computer.result("path").sids == (16003, 16004)
+    topology.configure(square(msd=Msd(mpls=1)))
+    assert (settle(computer), computer.result("path").sids) == (["path"], (16004,))

@@ -1,6 +1,6 @@
 """One path at a time. In DETOUR the IGP goes 1-2-4, and 1-3-4 is quicker."""
 
-from ipaddress import ip_network
+from ipaddress import IPv6Address, ip_network
 
 import pytest
 
@@ -8,7 +8,7 @@ from bgpsrte.topology import search
 from bgpsrte.topology.config import TopologyConfig
 from bgpsrte.topology.intent import AddressRule, Bound, LinkRule, Margin, Metric, Protection
 from bgpsrte.topology.outcome import NoPath
-from bgpsrte.wire.link_state import AdjacencySid, FlexAlgorithm, IgpPrefix, LabelRange, PrefixSid
+from bgpsrte.wire.link_state import AdjacencySid, EndSid, FlexAlgorithm, IgpPrefix, LabelRange, Msd, PrefixSid
 from bgpsrte.wire.sr_policy import Plane
 from tests.support.networks import address, compute, end, end_x, loopback, name, network, node
 
@@ -65,6 +65,7 @@ def test_each_objective_and_constraint_can_force_the_detour(intent, metric):
     [
         ({"affinity": LinkRule(exclude_any=one(40, 0))}, "meets affinity exclude-any 0, 40"),
         ({"affinity": LinkRule(include_any=one(5))}, "meets affinity include-any 5"),
+        ({"srlg": LinkRule(include_any=one(5), names=one((5, "duct")))}, "meets SRLG include-any duct (5)"),
         ({"affinity": LinkRule(one(40)), "srlg": LinkRule(include_all=one(7))}, "meets SRLG include-all 7"),
         ({"addresses": AddressRule(exclude=one(loopback(4)))}, "meets address exclude 10.0.0.4"),
         ({"addresses": AddressRule(include_all=one(loopback(9)))}, "meets address include-all 10.0.0.9"),
@@ -102,6 +103,21 @@ def test_margin_buys_a_shorter_list(margin, sids):
 def test_worse_path_is_taken_when_the_best_exceeds_the_msd():
     path = compute(DETOUR, 4, msd=1, metric=LATENCY)
     assert (path.sids, path.metric) == ((16004,), 200)
+
+
+@pytest.mark.parametrize(("msd", "sids"), [(1, (16004,)), (2, (16003, 16004))])
+def test_path_fits_the_msd_of_the_link_that_it_leaves_by(msd, sids):
+    """RFC 8491 4: a link's MSD takes precedence over its node's."""
+    shallow = network(*CABLES[:2], (1, 3, QUICK | {"msd": Msd(mpls=msd)}), CABLES[3])
+    assert compute(shallow, 4, msd=10, metric=LATENCY).sids == sids
+
+
+def test_anycast_end_sid_is_not_used():
+    """RFC 8402 3.3: it leads to the nearest of its nodes, here to 2."""
+    anycast = EndSid(IPv6Address("fc00::1"))
+    nodes = [node(router, end_sids=(anycast, EndSid(end(router)))) for router in (2, 4)]
+    shared = [IgpPrefix(name(router), ip_network("fc00::/48"), locator_algorithm=0) for router in (2, 4)]
+    assert compute(network(*CABLES, nodes=nodes, extra=shared), 4, plane=Plane.SRV6).sids == (end(4),)
 
 
 def test_prefix_sid_is_not_used_where_one_ecmp_branch_breaks_a_constraint():

@@ -8,14 +8,12 @@ from bgpsrte.topology.intent import (
     Bound,
     Disjointness,
     Intent,
-    LinkRule,
     Margin,
     Metric,
     Protection,
 )
 from bgpsrte.wire.sr_policy import Plane
 
-LINK_FILTERS = ("exclude-any", "include-any", "include-all")
 _ADDRESS_FILTERS = ("exclude", "include-any", "include-all")
 
 
@@ -30,8 +28,8 @@ def read_intent(path: Branch, plane: Plane, names: Names) -> Intent:
         plane,
         Metric(objective.get("metric-type", Metric.IGP)),
         Margin(margin["value"], margin.get("type") == "relative") if margin else Margin(),
-        LinkRule(*(names.bits(constraints / "affinity", leaf) for leaf in LINK_FILTERS)),
-        LinkRule(*(names.srlgs(constraints / "srlg", leaf) for leaf in LINK_FILTERS)),
+        names.rule(constraints, "affinity"),
+        names.rule(constraints, "srlg"),
         AddressRule(*(frozenset((constraints / "ip-address").addresses(leaf)) for leaf in _ADDRESS_FILTERS)),
         Bound(Metric(bound["metric-type"]), bound["value"]) if bound else None,
         _max_sids(constraints),

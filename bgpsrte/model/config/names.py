@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 
 from bgpsrte.model.config.branch import Branch
+from bgpsrte.topology.intent import LinkRule
+
+LINK_FILTERS = ("exclude-any", "include-any", "include-all")
 
 
 class Names:
@@ -18,6 +21,13 @@ class Names:
 
     def srlgs(self, branch: Branch, leaf: str) -> frozenset[int]:
         return _numbers(branch, leaf, self._srlgs, "srlg")
+
+    def rule(self, constraints: Branch, kind: str) -> LinkRule:
+        """`kind` is affinity or srlg."""
+        branch, known = constraints / kind, self._bits if kind == "affinity" else self._srlgs
+        exclude_any, include_any, include_all = (_numbers(branch, leaf, known, kind) for leaf in LINK_FILTERS)
+        names = frozenset((known[name], name) for leaf in LINK_FILTERS for name in branch.get(leaf, ()))
+        return LinkRule(exclude_any, include_any, include_all, names)
 
 
 def _numbers(branch: Branch, leaf: str, known: Mapping[str, int], kind: str) -> frozenset[int]:

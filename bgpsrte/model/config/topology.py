@@ -1,16 +1,17 @@
 """A topology written by hand. A link is written once, with its ends, and becomes one value per direction."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from ipaddress import IPv6Address
 
 from bgpsrte.model.config.branch import Branch
-from bgpsrte.model.config.intents import LINK_FILTERS
-from bgpsrte.model.config.names import Names
+from bgpsrte.model.config.names import LINK_FILTERS, Names
 from bgpsrte.model.config.sids import read_behavior, read_blocks, read_last_hop, read_msd, read_own_sid
 from bgpsrte.sids.config import LastHop
 from bgpsrte.topology.config import TopologyConfig
-from bgpsrte.wire.family import IPAddress
+from bgpsrte.topology.labels import index_of
+from bgpsrte.wire.family import IPAddress, IPNetwork
 from bgpsrte.wire.link_state import SPF, AdjacencySid, EndSid, FlexAlgorithm, IgpPrefix, Link, Node, PrefixSid
+from bgpsrte.wire.sr_policy import Sid
 
 _METRIC_TYPES = {"igp": 0, "latency": 1, "te": 2}  # RFC 9350 5.1
 _DEFAULT_METRIC = 10
@@ -47,7 +48,26 @@ def read_topology(topology: Branch, names: Names) -> TopologyConfig:
                     "give each end an address or an interface-identifier of its own"
                 )
         links += directions
+    _require_distinct_sids(topology, routers, prefixes)
     return TopologyConfig((*routers.values(), *lans), tuple(links), tuple(prefixes))
+
+
+def _require_distinct_sids(topology: Branch, routers: Mapping[str, Node], prefixes: list[IgpPrefix]) -> None:
+    """An adjacency SID that its router also reads as something else would lead a path astray."""
+    indexes: dict[int | None, IPNetwork] = {sid.value: each.prefix for each in prefixes for sid in each.sids}
+    meanings: dict[tuple[str, Sid], str] = {
+        (node.id, each.sid): "an End SID" for node in routers.values() for each in node.end_sids
+    }
+    for link in topology.entries("link"):
+        for end in link.entries("end"):
+            node = routers[end["node"]]
+            for entry in end.entries("adjacency-sid"):
+                sid = read_own_sid(entry, "sid")
+                if isinstance(sid, int) and (prefix := indexes.get(index_of(node.srgb, sid))):
+                    entry.refuse(f"at {node.id}, {sid} is already the label of {prefix}", "sid")
+                if meaning := meanings.get((node.id, sid)):
+                    entry.refuse(f"at {node.id}, {sid} is already {meaning}", "sid")
+                meanings[node.id, sid] = f"the SID of link {link.name()}"
 
 
 def _node(entry: Branch, names: Names) -> Node:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from bgpsrte.members import Members
 from bgpsrte.model.state.advertisements import paths_of
-from bgpsrte.model.state.routes import ref_count, route_name, sample
+from bgpsrte.model.state.routes import MOST_EXAMINED, ref_count, route_name, sample
 from bgpsrte.model.state.source import Source, asked
 from bgpsrte.model.state.values import (
     UINT32_MAX,
@@ -22,6 +22,7 @@ from bgpsrte.model.state.values import (
 from bgpsrte.policy.candidate import ON_DEMAND_KEY, ProtocolOrigin
 from bgpsrte.policy.policy import Candidate, Policy
 from bgpsrte.policy.segment_list import ResolvedList, spread
+from bgpsrte.topology.wording import constraints, objective
 from bgpsrte.wire.sr_policy import PolicyNlri, Sid
 
 
@@ -50,6 +51,8 @@ def policy_status(source: Source, policy: Policy, *, any_sample: bool = False) -
         | kernel_status(asked(source.dataplane.binding_status, sid))
         for sid, _, _ in policy.bindings
     ]
+    routes = ref_count(source, policy.key)
+    named = sample(source, policy.key, or_any=any_sample) if any_sample or routes <= MOST_EXAMINED else ()
     return present(
         {
             "down-reason": optional_text(policy.down_reason),
@@ -60,8 +63,8 @@ def policy_status(source: Source, policy: Policy, *, any_sample: bool = False) -
             "alert": [
                 present({"sid": plain_sid(s), "reason": optional_text(why)}) for s, why in policy.alerts
             ],
-            "routes": ref_count(source, policy.key),
-            "sample-route": [route_name(*each) for each in sample(source, policy.key, or_any=any_sample)],
+            "routes": routes,
+            "sample-route": [route_name(*each) for each in named],
         }
     )
 
@@ -82,6 +85,8 @@ def candidate_status(source: Source, candidate: Candidate) -> Members:
             "enlp": null_label_policy(path.enlp),
             "binding-sid": list(map(plain_sid, candidate.binding.sids)),
             "specified-bsid-only": candidate.binding.specified_only,
+            "objective": path.intent and objective(path.intent),
+            "constraint": path.intent and list(constraints(path.intent)),
             "segment-list": numbered(_lists(source, candidate)),
             "computed": _computed(candidate),
         }
