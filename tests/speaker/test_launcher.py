@@ -46,6 +46,10 @@ async def test_every_example_loads(speaker, listener, example):
         (neighbor(1, "api { processes [ absent ]; }"), "absent"),
         (neighbor(1).rstrip("}\n"), "not closed"),
         (neighbor(1) + "}" + neighbor(1, peer="127.0.0.3"), "line 10: this } closes nothing"),
+        (neighbor(1, "hold-time \\\n 3;\npassive"), "conf: line 10: the line does not end with ;"),
+        (neighbor(1, "family { ipv4 sr-policy }"), "line 8: a ; is missing before the }"),
+        (neighbor(1, "inherit secure;"), "inherits secure, but no such template"),
+        (neighbor(1, "listen 65536;"), "listen 65536, but ports end at 65535"),
     ],
     ids=[
         "missing",
@@ -57,6 +61,10 @@ async def test_every_example_loads(speaker, listener, example):
         "process",
         "cut-off",
         "brace",
+        "unended",
+        "ended-by-brace",
+        "template",
+        "port",
     ],
 )
 async def test_a_bad_file_is_one_line(speaker, conf, message):
@@ -65,6 +73,17 @@ async def test_a_bad_file_is_one_line(speaker, conf, message):
     [line] = speaker.stderr.splitlines()
     assert line.startswith("Failure: ")
     assert message in line
+
+
+async def test_what_would_have_no_effect_is_warned_of(speaker):
+    template = "template { neighbor t { local-as 65000; peer-as 1; family { ipv4 unicast; } } }"
+    mistakes = "inherit t; passive; description two words; family { ipv4 sr-policy ipv6 sr-policy; }"
+    speaker.start(template + neighbor(1, mistakes))
+    await speaker.event(Neighbors)
+    [dropped, overruled, unheard] = speaker.stderr.replace("shutdown\n", "").splitlines()
+    assert "line 8: the words after the value of ipv4 are ignored" in dropped
+    assert overruled.endswith("a template overrules its own peer-as")
+    assert "127.0.0.2 is passive, but nothing listens" in unheard
 
 
 async def test_a_busy_port_is_one_line(speaker):

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,7 @@ from bgpsrte.documents import read_text
 from bgpsrte.errors import Failure
 from bgpsrte.speaker.embedded.extension import overriding
 from bgpsrte.speaker.embedded.families import HeadendNeighbor, register_families
+from bgpsrte.speaker.embedded.settings import is_chosen
 from bgpsrte.wire.text import printable
 
 log = logging.getLogger(__name__)
@@ -22,11 +24,15 @@ log = logging.getLogger(__name__)
 PLUGIN = "bgpsrte plugin"
 """The plugin's process name, which no file can spell."""
 
+_CONTINUED = re.compile(r"^(?:.*\\\n)+.*", re.MULTILINE)
+# In these sections every statement but `inherit` reads all the words that it uses, and no more.
+_PLAIN_SECTIONS = ("neighbor", "template-neighbor", "family", "add-path", "capability", "nexthop")
+
 register_families()
 configuration.ParseNeighbor = HeadendNeighbor
 
 
-@overriding("reload", "_reload", "_cleanup")
+@overriding("reload", "_reload", "_cleanup", "run")
 class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
     neighbors: dict[str, Any]
     processes: dict[str, dict[str, Any]]
@@ -58,8 +64,18 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
             log.warning("%s declares no neighbor", self._path)
         return True
 
+    def run(self, name: str, command: str) -> bool:
+        """One statement. ExaBGP drops the words after its value, such as a second statement."""
+        accepted: bool = super().run(name, command)
+        plain = name in _PLAIN_SECTIONS and command not in ("inherit", "description")
+        if accepted and plain and self.tokeniser.iterate():
+            log.warning(
+                "%sthe words after the value of %s are ignored; is a ; missing?", self._where(), command
+            )
+        return accepted
+
     def _parse(self) -> None:
-        self._configurations = [read_text(self._path).replace("\\\n", " ")]
+        self._configurations = [_CONTINUED.sub(_joined, read_text(self._path))]
         # ExaBGP clears its parser only after a success, and would refuse a mended file.
         self._cleanup()
         self._statement_lines = []
@@ -75,14 +91,16 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
         if cause.endswith("no data"):
             self.neighbors, self.processes = {}, {}
             return
+        raise Failure(self._where() + _one_line(cause))
+
+    def _where(self) -> str:
         lines = self._statement_lines[: self.tokeniser.number]
-        where = f"line {lines[-1]}: " if lines else ""
-        raise Failure(f"{self._path}: {where}{_one_line(cause)}")
+        return f"{self._path}: line {lines[-1]}: " if lines else f"{self._path}: "
 
     def _statements(self, lines: Iterable[str]) -> Iterator[list[str]]:
         """ExaBGP counts statements and calls them lines; this notes where each really is.
 
-        It would also take unbalanced braces for the end of the file, and lose neighbours silently.
+        It would also silently lose the neighbours after an unbalanced brace, and a statement that a } ends.
         """
         number = depth = 0
 
@@ -92,13 +110,21 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
                 number += 1
                 yield line
 
-        for statement in tokens(counted()):
-            self._statement_lines.append(number)
-            words = [word for _, _, word in statement]
-            depth += (words[-1:] == ["{"]) - (words[-1:] == ["}"])
-            if depth < 0:
-                raise Failure(f"{self._path}: line {number}: this }} closes nothing")
-            yield words
+        try:
+            for statement in tokens(counted()):
+                self._statement_lines.append(number)
+                words = [word for _, _, word in statement]
+                depth += (words[-1:] == ["{"]) - (words[-1:] == ["}"])
+                if depth < 0:
+                    raise ValueError("this } closes nothing")
+                if words[-1:] == ["}"] and words[:-1]:
+                    raise ValueError("a ; is missing before the }")
+                yield words
+        except ValueError as error:
+            # ExaBGP's own words would quote the line, which may hold a password.
+            unended = str(error).startswith("invalid syntax")
+            cause = "the line does not end with ; or {, or a quote is not closed" if unended else str(error)
+            raise Failure(f"{self._path}: line {number}: {printable(cause)}") from error
         if depth:
             raise Failure(f"{self._path}: a {{ is not closed by the end of the file")
 
@@ -112,6 +138,14 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
         for neighbor in self.neighbors.values():
             if neighbor["capability"]["multi-session"]:
                 raise Failure(f"{self._path}: {neighbor['peer-address']}: multi-session is not supported")
+
+    def warn_if_nobody_listens(self) -> None:
+        if is_chosen("tcp.bind") or any(neighbor["listen"] for neighbor in self.neighbors.values()):
+            return
+        for neighbor in self.neighbors.values():
+            if neighbor["passive"]:
+                address = neighbor["peer-address"]
+                log.warning("%s: %s is passive, but nothing listens; add `listen 179;`", self._path, address)
 
     def _attach_plugin(self) -> None:
         declared = [name for name, process in self.processes.items() if _runs_plugin(process["run"])]
@@ -127,6 +161,11 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
                 for subscribers in neighbor.api.values():
                     subscribers[:] = [other for other in subscribers if other != name]
         self.processes[PLUGIN] = plugin
+
+
+def _joined(continued: re.Match[str]) -> str:
+    """As one line, then blank ones so that later lines keep their numbers."""
+    return continued[0].replace("\\\n", " ") + "\n" * continued[0].count("\n")
 
 
 def _runs_plugin(command: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """Teaches ExaBGP to negotiate SAFI 73, and gives neighbours the defaults that a headend wants."""
 
+import logging
 from typing import Any
 
 from exabgp.bgp.message.open.capability import Capabilities
@@ -10,6 +11,8 @@ from exabgp.protocol.family import AFI, SAFI
 
 from bgpsrte.speaker.embedded.extension import overriding
 from bgpsrte.wire.family import Afi, Family, Safi
+
+log = logging.getLogger(__name__)
 
 _KEYWORD = "sr-policy"
 _SR_POLICY = SAFI.create(int(Safi.SR_POLICY))
@@ -27,8 +30,24 @@ def register_families() -> None:
     Neighbor.defaults["adj-rib-in"] = False
 
 
-@overriding("_post_families", "_post_capa_nexthop")
+@overriding("_post_get_scope", "_post_families", "_post_capa_nexthop")
 class HeadendNeighbor(ParseNeighbor):  # type: ignore[misc]
+    def _post_get_scope(self) -> dict[str, Any]:
+        """ExaBGP passes over an unknown template, lets a known one overrule, and checks no port."""
+        own = dict(self.scope.get())
+        for name in own.get("inherit", ()):
+            if name != "," and name not in self.scope._all["template"].get("neighbor", {}):
+                raise ValueError(f"this neighbor inherits {name}, but no such template comes before it")
+        local: dict[str, Any] = super()._post_get_scope()
+        if overruled := [key for key, value in own.items() if str(local.get(key, value)) != str(value)]:
+            log.warning(
+                "neighbor %s: a template overrules its own %s", own["peer-address"], ", ".join(overruled)
+            )
+        for keyword in ("listen", "connect"):
+            if not 0 <= local.get(keyword, 0) < 2**16:
+                raise ValueError(f"this neighbor has {keyword} {local[keyword]}, but ports end at 65535")
+        return local
+
     def _post_families(self, local: dict[str, Any]) -> list[tuple[Any, Any]]:
         block = local.get("family")
         if not block:

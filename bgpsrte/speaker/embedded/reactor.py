@@ -140,6 +140,7 @@ class HeadendReactor(loop.Reactor):  # type: ignore[misc]
                 session.obey(command, octets)
 
     def _list_neighbors(self) -> None:
+        self.configuration.warn_if_nobody_listens()
         neighbors = [
             [each["peer-address"].top(), each["peer-as"], each["local-as"], each["router-id"].top()]
             for each in self.configuration.neighbors.values()
