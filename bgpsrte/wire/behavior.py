@@ -1,4 +1,4 @@
-"""SRv6 endpoint behaviours (RFC 8986 10.2)."""
+"""SRv6 endpoint behaviours (RFC 8986 10.2), and those with NEXT-CSID that routers send for micro-SIDs."""
 
 import re
 
@@ -41,6 +41,31 @@ _NAMES = {
     37: "End.T with PSP & USD",
     38: "End.T with USP & USD",
     39: "End.T with PSP, USP & USD",
+    43: "End with NEXT-CSID",
+    44: "End with NEXT-CSID & PSP",
+    45: "End with NEXT-CSID & USP",
+    46: "End with NEXT-CSID, PSP & USP",
+    47: "End with NEXT-CSID & USD",
+    48: "End with NEXT-CSID, PSP & USD",
+    49: "End with NEXT-CSID, USP & USD",
+    50: "End with NEXT-CSID, PSP, USP & USD",
+    52: "End.X with NEXT-CSID",
+    53: "End.X with NEXT-CSID & PSP",
+    54: "End.X with NEXT-CSID & USP",
+    55: "End.X with NEXT-CSID, PSP & USP",
+    56: "End.X with NEXT-CSID & USD",
+    57: "End.X with NEXT-CSID, PSP & USD",
+    58: "End.X with NEXT-CSID, USP & USD",
+    59: "End.X with NEXT-CSID, PSP, USP & USD",
+    60: "End.DX6 with NEXT-CSID",
+    61: "End.DX4 with NEXT-CSID",
+    62: "End.DT6 with NEXT-CSID",
+    63: "End.DT4 with NEXT-CSID",
+    64: "End.DT46 with NEXT-CSID",
+    65: "End.DX2 with NEXT-CSID",
+    66: "End.DX2V with NEXT-CSID",
+    67: "End.DT2U with NEXT-CSID",
+    68: "End.DT2M with NEXT-CSID",
     OPAQUE: "Opaque",
 }
 
@@ -53,7 +78,7 @@ _CODES = {_words(name): code for code, name in _NAMES.items()}
 
 
 def behavior_name(code: int) -> str:
-    """The RFC's name, or the number where it has none."""
+    """The registered name, or the number where it has none."""
     return _NAMES.get(code, str(code))
 
 

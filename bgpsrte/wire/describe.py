@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from enum import Enum
 from typing import Any
 
+from bgpsrte.wire.addressing import why_unaddressed
 from bgpsrte.wire.behavior import behavior_name
 from bgpsrte.wire.decoder import UNREADABLE_NEXT_HOP, UpdateDecoder
 from bgpsrte.wire.family import Family, Safi
@@ -22,6 +23,7 @@ from bgpsrte.wire.update import (
     Negotiated,
     Nlri,
     PathAttributes,
+    Refusal,
     RouteTarget,
     ServiceSid,
     Withdrawal,
@@ -58,11 +60,20 @@ def _update(body: bytes, negotiated: Negotiated) -> dict[str, Any]:
     decoder = UpdateDecoder(negotiated)
     reading = decoder.read(body)
     refused = any(fault.action >= Action.TREAT_AS_WITHDRAW for fault in reading.refusals)
+    update = decoder.decode(body)
+    unaddressed = {
+        advertisement.family: Refusal(Action.TREAT_AS_WITHDRAW, *why, advertisement.family)
+        for advertisement, _ in update.announced
+        if advertisement.family.safi is Safi.SR_POLICY and (why := why_unaddressed(advertisement.attributes))
+    }
     return _sent(
         withdrawn=[_routes(withdrawal, nlri) for withdrawal, nlri in reading.withdrawn],
-        announced=[_announcement(advertisement, nlri, refused) for advertisement, nlri in reading.announced],
+        announced=[
+            _announcement(advertisement, nlri, refused or advertisement.family in unaddressed)
+            for advertisement, nlri in reading.announced
+        ],
         end_of_rib=_plain(reading.end_of_rib),
-        refusals=[_plain(refusal) for refusal in decoder.decode(body).refusals],
+        refusals=[_plain(refusal) for refusal in (*update.refusals, *unaddressed.values())],
     )
 
 

@@ -1,3 +1,5 @@
+import pytest
+
 from bgpsrte.wire.describe import describe_message
 from bgpsrte.wire.message import MessageType
 from bgpsrte.wire.update import Negotiated
@@ -5,6 +7,7 @@ from tests.support import link_state
 from tests.support.octets import (
     AS_PATH,
     ORIGIN,
+    POLICY_REACH,
     PREFIX,
     attribute,
     octets,
@@ -12,6 +15,7 @@ from tests.support.octets import (
     route,
     segment_list,
     sub_tlv,
+    tunnel,
     unreach,
     update,
 )
@@ -22,7 +26,8 @@ def described(body, kind=MessageType.UPDATE):
 
 
 def test_policy_is_shown_in_the_rfcs_names_with_its_name_escaped():
-    body = policy(sub_tlv(14, "000003"), segment_list("0106 8000 03e810ff"), sub_tlv(130, "00", b"a\x1b\xff"))
+    sub_tlvs = sub_tlv(14, "000003"), segment_list("0106 8000 03e810ff"), sub_tlv(130, "00", b"a\x1b\xff")
+    body = update(POLICY_REACH, ORIGIN, AS_PATH, attribute(0xC0, 8, "ffffff02"), tunnel(*sub_tlvs))
     assert described(body) == {
         "type": "update",
         "announced": [
@@ -32,6 +37,7 @@ def test_policy_is_shown_in_the_rfcs_names_with_its_name_escaped():
                 "next-hop": "192.0.2.1",
                 "attributes": {
                     "origin": "igp",
+                    "communities": ["no-advertise"],
                     "sr-policy": {
                         "enlp": "both",
                         "segment-lists": [{"segments": [{"type": "A", "sid": 16001, "verify": True}]}],
@@ -63,6 +69,21 @@ def test_refused_policy_still_shows_what_is_readable():
     assert announced["treated-as-withdrawn"]
     assert announced["attributes"]["sr-policy"] == {"preference": 0}
     assert (refusal["action"], refusal["cause"]) == ("treat-as-withdraw", "malformed-tunnel-encapsulation")
+
+
+@pytest.mark.parametrize(
+    ("community", "actions"),
+    [
+        (b"", ["treat-as-withdraw"]),
+        (attribute(0xC0, 16, "0002 fde8 00000001"), ["treat-as-withdraw"]),
+        (attribute(0xC0, 16, "0102 c0000201 0000"), []),
+    ],
+    ids=["neither", "AS-format target", "IPv4-format target"],
+)
+def test_policy_needs_an_ipv4_route_target_or_no_advertise(community, actions):  # RFC 9830 4.2.1
+    shown = described(update(POLICY_REACH, ORIGIN, AS_PATH, community, tunnel()))
+    assert [refusal["action"] for refusal in shown.get("refusals", [])] == actions
+    assert ("treated-as-withdrawn" in shown["announced"][0]) == bool(actions)
 
 
 def test_no_next_hop_is_invented_for_a_route_that_lacks_one():

@@ -26,6 +26,18 @@ KEEPALIVE = "ff" * 16 + "001304"
         "00000010  00 1e 02 00 00 00 07 90  0f 00 03 00 01 49        |.............I|\n0000001e\n",
         "0000   ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff\n"
         "0010   00 1e 02 00 00 00 07 90 0f 00 03 00 01 49",
+        "0042   ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff\n"
+        "0052   00 1e 02 00 00 00 07 90 0f 00 03 00 01 49",
+        "000000 ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff\n"
+        "000010 00 1e 02 00 00 00 07 90 0f 00 03 00 01 49\n00001e\n",
+        "\t0x0000:  4500 0046 0001 4000 4006 b64a c000 0264  E..F..@.@..J...d\n"
+        "\t0x0010:  c000 0201 abb3 00b3 0000 0001 0000 0001  ................\n"
+        "\t0x0020:  5018 ffff 0000 0000 ffff ffff ffff ffff  P...............\n"
+        "\t0x0030:  ffff ffff ffff ffff 001e 0200 0000 0790  ................\n"
+        "\t0x0040:  0f00 0300 0149                           .....I\n",
+        "0:0:0:7:90:f:0:3:0:1:49",
+        f"# End-of-RIB\n{MESSAGE[:16].hex()} \\\n{MESSAGE[16:].hex()}  // 30 octets",
+        "b'" + "".join(f"\\x{octet:02x}" for octet in MESSAGE) + "'",
     ],
 )
 def test_hex_is_read_as_people_paste_it(text):
@@ -37,6 +49,11 @@ def test_several_messages_are_told_apart_by_their_headers():
         (MessageType.KEEPALIVE, b""),
         (MessageType.UPDATE, BODY),
     ]
+
+
+def test_one_dump_may_follow_another():
+    dump = "0000   ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff ff\n0010   00 13 04\n"
+    assert parse_hex(dump * 2) == [(MessageType.KEEPALIVE, b"")] * 2
 
 
 def test_hex_without_a_header_is_no_longer_than_an_update_can_be():
