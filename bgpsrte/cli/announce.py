@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from bgpsrte.cli.sockets import socket_option
+from bgpsrte.errors import Failure
 from bgpsrte.wire.text import printable
 
 _FILE = click.Path(path_type=Path)
@@ -47,7 +48,8 @@ def withdraw(file: Path | None, everything: bool, socket: Path) -> None:
     elif file.exists():
         _call(socket, "withdraw", _checked(file))
     else:
-        _call(socket, "withdraw", {"name": _name(file)})
+        mistyped = f"{file} does not exist, and nothing is announced from it"
+        _call(socket, "withdraw", {"name": _name(file)}, if_none_withdrawn=mistyped)
 
 
 def _name(file: Path) -> str:
@@ -64,10 +66,12 @@ def _checked(file: Path) -> dict[str, str]:
     return {"name": _name(file), "text": text}
 
 
-def _call(socket: Path, operation: str, request: Mapping[str, object]) -> None:
+def _call(socket: Path, operation: str, request: Mapping[str, object], if_none_withdrawn: str = "") -> None:
     from bgpsrte.cli.client import Client
 
     output = Client(socket).operation(operation, request)
+    if if_none_withdrawn and not int(output["withdrawn"]):
+        raise Failure(if_none_withdrawn)
     click.echo(", ".join(f"{output[kind]} {kind}" for kind in ("added", "changed", "withdrawn", "unchanged")))
     for warning in output.get("warning", []):
         click.echo(f"bgpsrte: warning: {printable(warning)}", err=True)

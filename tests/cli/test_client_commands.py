@@ -89,6 +89,9 @@ async def test_file_is_known_from_any_directory_and_after_it_is_deleted(tmp_path
         assert "no session is established" in done.stderr
         file.unlink()
         assert (await site.cli("withdraw", file)).stdout == "0 added, 0 changed, 1 withdrawn, 0 unchanged\n"
+        again = await site.cli("withdraw", file, check=False)
+        assert again.returncode == 1
+        assert "does not exist, and nothing is announced from it" in again.stderr
 
 
 @pytest.mark.live
