@@ -38,13 +38,13 @@ def test_traffic_follows_the_labels_that_isis_installs(network):
         router.peer.announce(policy([16002, 16004]), route(NET), route("198.51.100.0/24", colors=()))
 
         comes_to(installed, head, {NET: ["10.0.1.2 16004"]})
-        assert first_hop(mid) == ("eth1", (16004,))
         wait_for(lambda: ping(head, SERVER, source="192.0.2.1"), "the other routers to converge")
+        assert first_hop(mid) == ("eth1", (16004,))
 
         mid.ip("link set eth1 down")
         comes_to(installed, head, {NET: ["10.0.2.2 16002/16004"]})
-        assert first_hop(tail) == ("eth2", (16002, 16004))
         wait_for(lambda: ping(head, SERVER, source="192.0.2.1"), "the other routers to converge")
+        assert first_hop(tail) == ("eth2", (16002, 16004))
 
         mid.ip("link set eth3 down")
         comes_to(installed, head, {})

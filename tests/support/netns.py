@@ -36,6 +36,9 @@ class Node:
         self.sysctl("net.ipv4.ip_forward=1", "net.ipv6.conf.all.forwarding=1")
         self.sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf.default.rp_filter=0")
         self.sysctl("net.ipv6.conf.default.accept_dad=0")
+        # Otherwise ARP takes its source from the waiting packet, even from under labels. Under two it reads
+        # the IP ID, and for one in 256 asks from 127/8, gets no answer, and drops the packet.
+        self.sysctl("net.ipv4.conf.all.arp_announce=2")
         self.ip("link set lo up")
 
     @contextlib.contextmanager
