@@ -6,21 +6,36 @@ from itertools import chain
 from statistics import median, quantiles
 
 from benchmarks.arena import Arena, megabytes
-from benchmarks.feeds import Feed, announcing, withdrawing
+from benchmarks.feeds import IMPLICIT_NULL, NEXT_HOPS, Feed, announcing, withdrawing
 from benchmarks.race import load
 from benchmarks.routers import Bgpsrte
 from bgpsrte.dataplane.netlink import split
 from bgpsrte.dataplane.nexthop import NEW_NEXTHOP, get_object, unpack_object
 from tests.support.engine import policy
 
-CHANGES = 300
+PATHS, CHANGES = 50_000, 300
 _SOL_NETLINK, _ADD_MEMBERSHIP, _NEXTHOP_NEWS = 270, 1, 32
 
 
-def candidate_paths(runs):
-    """Each is a policy of its own with one route. Steered-only, so a route shows that its path is active."""
-    feed = Feed(50_000, per_update=1, colors=500)
-    octets = b"".join(announcing(chain(feed.policies(), feed.announcements())))
+def _intake(per_policy, runs):
+    """One route for each policy comes last. Steered-only, so a route shows that its policy is programmed.
+
+    Every path has a name of its own, so that no decoded attribute serves twice.
+    """
+    feed = Feed(PATHS // per_policy, per_update=1, colors=PATHS // per_policy // NEXT_HOPS)
+    paths = (
+        policy(
+            IMPLICIT_NULL,
+            color=color,
+            endpoint=endpoint,
+            distinguisher=number,
+            preference=100 + number,
+            candidate_path_name=f"{color}-{endpoint}-{number}".encode(),
+        )
+        for color, endpoint in feed.policy_keys()
+        for number in range(per_policy)
+    )
+    octets = b"".join(announcing(chain(paths, feed.announcements())))
     measured = []
     for _ in range(runs):
         with Arena() as arena:
@@ -30,9 +45,14 @@ def candidate_paths(runs):
             sender.send(octets)
             arena.wait_for_routes(feed)
             measured.append((time.perf_counter() - start, megabytes(headend.pids)))
-    seconds = median(seconds for seconds, _ in measured)
-    print("50,000 candidate paths, each with a route and a kernel group")
-    print(f"  {seconds:.2f} s, {feed.routes / seconds:,.0f} a second, {max(m for _, m in measured):.0f} MB")
+    seconds, peak = median(seconds for seconds, _ in measured), max(memory for _, memory in measured)
+    print(f"  {feed.routes:,} policies: {seconds:.2f} s, {PATHS / seconds:,.0f} a second, {peak:.0f} MB")
+
+
+def candidate_paths(runs):
+    print(f"{PATHS:,} candidate paths, and for each policy a route and a kernel group")
+    for per_policy in (5, 2, 1):
+        _intake(per_policy, runs)
 
 
 def _changes(feed, compat_mode, count):
