@@ -1,12 +1,11 @@
 """Which well-formed advertisements are accepted, and which SR Policies are meant for us."""
 
-from ipaddress import IPv4Address
-
 from bgpsrte.events import Session
 from bgpsrte.rib.config import BgpConfig
 from bgpsrte.rib.path import Path
+from bgpsrte.wire.addressing import addressed, why_unaddressed
 from bgpsrte.wire.sr_policy import PolicyNlri
-from bgpsrte.wire.update import NO_ADVERTISE, Cause, PathAttributes
+from bgpsrte.wire.update import Cause, PathAttributes
 
 _DEPRECATED_SEGMENTS = (2, 10, 11, 12)
 """Never ignored, since a list without one of its segments leads somewhere else."""
@@ -21,11 +20,8 @@ def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -
         return Cause.ORIGINATOR_LOOP, f"ORIGINATOR_ID is our router ID {session.local_id}"
     if attributes.sr_policy is None:
         return None
-    if NO_ADVERTISE not in attributes.communities:  # RFC 9830 4.2.1
-        if not attributes.route_targets and not config.lenient:
-            return Cause.NO_ROUTE_TARGET, "neither a route target nor NO_ADVERTISE"
-        if attributes.route_targets and not _addressed(attributes):
-            return Cause.MISSING_ATTRIBUTE, "neither an IPv4-format route target nor NO_ADVERTISE"
+    if found := why_unaddressed(attributes, config.lenient):
+        return found
     lists, limits = attributes.sr_policy.segment_lists, config.limits
     if len(lists) > limits.lists_per_path:
         return Cause.LIMIT, f"{len(lists)} segment lists, over the limit of {limits.lists_per_path}"
@@ -38,7 +34,7 @@ def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -
 def why_unusable(nlri: PolicyNlri, path: Path, config: BgpConfig) -> str | None:
     """Why an accepted SR Policy does not become a candidate path here (RFC 9830 4.2.2)."""
     attributes = path.advertisement.attributes
-    if attributes.route_targets and path.session.local_id not in _addressed(attributes):
+    if attributes.route_targets and path.session.local_id not in addressed(attributes):
         targets = ", ".join(map(str, attributes.route_targets))
         return f"no route target ({targets}) names our router ID {path.session.local_id}"
     if nlri.color == 0:
@@ -49,7 +45,3 @@ def why_unusable(nlri: PolicyNlri, path: Path, config: BgpConfig) -> str | None:
     if unknown and not config.ignore_unknown_sub_tlvs:
         return f"unknown sub-TLV {', '.join(map(str, unknown))}"
     return None
-
-
-def _addressed(attributes: PathAttributes) -> list[IPv4Address]:
-    return [address for address, _ in attributes.route_targets if isinstance(address, IPv4Address)]
