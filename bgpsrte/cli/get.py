@@ -37,7 +37,11 @@ def get(xpath: str | None, socket: Path, form: "Format") -> None:
         return
     from bgpsrte.api.xpath import evaluate
 
-    sys.stdout.buffer.write(evaluate(xpath, form, client).encode())
+    matches = evaluate(xpath, form, client)
+    sys.stdout.buffer.write(matches.encode())
+    if matches.strip() in ("", "{}"):
+        sys.stdout.buffer.flush()
+        click.echo("bgpsrte: nothing matches the XPath", err=True)
 
 
 def _unwrapped(pieces: Iterable[bytes]) -> Iterator[bytes]:

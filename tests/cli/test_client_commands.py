@@ -32,6 +32,10 @@ async def test_get_prints_matches_from_the_root_and_fails_only_on_a_bad_xpath():
         site.announce(route())
         matched = await site.cli("get", "/bgpsrte:status/router-id")
         assert json.loads(matched.stdout) == {"bgpsrte:status": {"router-id": "192.0.2.1"}}
+        assert not matched.stderr
+        for form, empty in (("json", "{}\n"), ("xml", "")):
+            missed = await site.cli("get", "//polcy", "--format", form)
+            assert (missed.stdout, missed.stderr) == (empty, "bgpsrte: nothing matches the XPath\n")
         assert (await site.cli("get", "//ietf-sr-policy:policy")).stdout == "{}\n"
         refused = await site.cli("get", "//policy[", check=False)
         assert (refused.returncode, refused.stdout) == (1, "")
