@@ -4,7 +4,8 @@ A policy's SIDs are always those of its active path: it does not keep an earlier
 that would make the state depend on history. A dynamic SID is kept for the life of the policy.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv6Address
 from itertools import chain
 
@@ -37,6 +38,8 @@ class BindingSids:
         self._wanting: dict[Sid | None, set[Policy]] = {}
         """Under None, the policies that found no dynamic SID free."""
         self._wanted: dict[Policy, set[Sid | None]] = {}
+        self._specified: Counter[Sid] = Counter()
+        """How many paths and configured policies name each SID. None of these is given as a dynamic one."""
         self._next_offset: dict[Plane | str, int] = {}
         self._full: set[tuple[Plane | str, range]] = set()
         """Pools found to have nothing free, which the next policy need not search again."""
@@ -58,8 +61,19 @@ class BindingSids:
             self._wanting[sid].remove(policy)
             if not self._wanting[sid]:
                 del self._wanting[sid]
-                if sid is not None and sid not in self.holders:
+
+    def respecify(self, before: Iterable[Sid], after: Iterable[Sid]) -> None:
+        """A path or a configured policy names other SIDs."""
+        for sid in after:
+            self._specified[sid] += 1
+        for sid in before:
+            self._specified[sid] -= 1
+            if not self._specified[sid]:
+                del self._specified[sid]
+                if sid not in self.holders:
                     self._full.clear()
+                    for policy in self._wanting.get(None, ()):
+                        self._wake(policy)
 
     def specified_only_problem(self, candidate: Candidate) -> tuple[Sid | None, Reason] | None:
         """RFC 9256 6.2.3."""
@@ -80,6 +94,8 @@ class BindingSids:
         sids: list[Sid] = []
         alerts: list[tuple[Sid | None, Reason]] = []
         policy.dynamic_binding = False
+        if self.dynamic and not self._may_be_dynamic(policy):
+            self.release_dynamic(policy.key)
         if active := policy.active:
             request = active.binding
             for sid in request.sids:
@@ -110,6 +126,15 @@ class BindingSids:
             self.dynamic_version += 1
             self._set_holder(sid, None)
 
+    def _may_be_dynamic(self, policy: Policy) -> bool:
+        """Only configuration asks for a dynamic SID."""
+        if self.rules.always_dynamic or self.rules.fallback_dynamic:
+            return True
+        local = policy.local
+        return local is not None and any(
+            binding.dynamic for binding in (local.binding, *(path.binding for path in local.candidate_paths))
+        )
+
     def _legs(self, sid: Sid, candidate: Candidate) -> tuple[Leg, ...]:
         branches = [branch for branch in candidate.branches if branch.list.plane is plane_of(sid)]
         legs = [(branch.weight, branch.list.legs(reduced=self.reduced)) for branch in branches]
@@ -137,8 +162,10 @@ class BindingSids:
         if isinstance(pool, Reason):
             return pool
         if kept is not None and plane_of(kept) is plane and int(kept) in pool[1]:
-            # Where the kernel cannot take it just now, it stays the policy's all the same.
-            return self._dynamic_obstacle(kept, candidate) or kept
+            obstacle = self._dynamic_obstacle(kept, candidate)
+            # Where the kernel cannot take it just now, it stays the policy's. Not so once the SRGB has it.
+            if not (obstacle and isinstance(kept, int) and self._network.sids.reserved(kept)):
+                return obstacle or kept
         self.release_dynamic(policy.key)
         obstacles: list[Reason] = []
         for sid in () if pool in self._full else self._free(*pool):
@@ -178,7 +205,7 @@ class BindingSids:
         for value in chain(values[offset:], values[:offset]):
             sid = value if name is Plane.MPLS else IPv6Address(value)
             blocked = isinstance(sid, int) and (sids.in_srlb(sid) or sids.reserved(sid))
-            if not blocked and sid not in self.holders and sid not in self._wanting:
+            if not blocked and sid not in self.holders and sid not in self._specified:
                 yield sid
 
     def _want(self, policy: Policy, sid: Sid | None) -> None:

@@ -9,7 +9,7 @@ from bgpsrte.policy.config import LocalPolicy
 from bgpsrte.policy.reasons import Code, Reason
 from bgpsrte.policy.segment_list import ResolvedList
 from bgpsrte.topology.outcome import ComputedPath
-from bgpsrte.wire.sr_policy import Enlp, Sid
+from bgpsrte.wire.sr_policy import Enlp, Plane, Sid
 
 _TIE_BREAKS = (
     "lower preference",
@@ -32,14 +32,26 @@ class Branch(NamedTuple):
 class Candidate:
     """A candidate path, with what validation made of it."""
 
-    __slots__ = ("binding_problem", "branches", "computed", "lists", "path", "policy", "problem", "validated")
+    __slots__ = (
+        "binding_problem",
+        "branches",
+        "colors",
+        "computed",
+        "lists",
+        "path",
+        "policy",
+        "problem",
+        "validated",
+    )
 
     def __init__(self, policy: "Policy", path: CandidatePath) -> None:
         self.policy = policy
         self.path = path
         self.validated = False
         self.lists: tuple[ResolvedList, ...] = ()
-        """One for each explicit list; the computed list of a dynamic path; none for a composite one."""
+        """Each explicit list; the computed list; each constituent's valid lists, or why it has none."""
+        self.colors: tuple[int, ...] = ()
+        """For a composite path, the constituent of each list."""
         self.branches: tuple[Branch, ...] = ()
         self.computed: ComputedPath | None = None
         self.problem: Reason | None = None
@@ -137,6 +149,19 @@ class Policy:
     def order(self) -> tuple[int, ...]:
         """Who goes first when policies compete for time, bandwidth or a free binding SID."""
         return self.priority, self.key.color, *self.place
+
+    @property
+    def plane(self) -> Plane | None:
+        """The data plane of its paths, valid or not, where they tell of just one."""
+        planes: set[Plane] = set()
+        for candidate in self.candidates.values():
+            path = candidate.path
+            if path.constituents:
+                return None
+            if path.intent:
+                planes.add(path.intent.plane)
+            planes.update(segment.type.plane for listed in path.segment_lists for segment in listed.segments)
+        return planes.pop() if len(planes) == 1 else None
 
     def ranked(self) -> list[Candidate]:
         """Most preferred first, valid or not."""

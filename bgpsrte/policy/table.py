@@ -63,6 +63,10 @@ class PolicyTable:
     def configure(self, config: PolicyConfig) -> None:
         before, self.config = self.config, config
         self.binding_sids.rules, self.binding_sids.reduced = config.binding, config.reduced_encapsulation
+        self.binding_sids.respecify(
+            (sid for local in before.policies for sid in local.binding.sids),
+            (sid for local in config.policies for sid in local.binding.sids),
+        )
         wanted = {local.key: local for local in config.policies}
         for local in before.policies:
             kept = {path.key for path in wanted[local.key].candidate_paths} if local.key in wanted else set()
@@ -71,9 +75,12 @@ class PolicyTable:
                     self.set_path(local.key, path.key, None)
             self.by_key[local.key].local = None
         self._parents = {}
+        specified = {local.key: local.binding.sids for local in before.policies}
         for local in config.policies:
             policy = self._open(local.key)
             policy.local = local
+            if local.binding.sids != specified.get(local.key, ()):
+                self._arrived += (c for c in policy.candidates.values() if not c.path.binding.sids)
             for path in local.candidate_paths:
                 self.set_path(local.key, path.key, path)
                 for color, _ in path.constituents:
@@ -89,6 +96,9 @@ class PolicyTable:
         old = policy.candidates.get(slot)
         if (old.path if old else None) == path:
             return
+        before, after = old.path.binding.sids if old else (), path.binding.sids if path else ()
+        if before != after:
+            self.binding_sids.respecify(before, after)
         # An edited dynamic path keeps its identity, and so its result until the next is computed.
         kept = old if old and path and old.path.intent and path.intent and path.enabled else None
         if old and not kept:
@@ -96,7 +106,7 @@ class PolicyTable:
         if path:
             policy.candidates[slot] = candidate = kept or Candidate(policy, path)
             candidate.path = path
-            if path.binding.sids and len(policy.candidates) > 1:
+            if len(policy.candidates) > 1 and candidate.binding.sids:
                 self._arrived.append(candidate)
         self._awake.add(policy)
 
@@ -212,17 +222,18 @@ class PolicyTable:
                 self.notices.append(BindingUnavailable(key, policy.name, sid, alert))
 
     def _report_mismatches(self) -> None:
-        requests: dict[Policy, dict[frozenset[Sid], CandidatePath]] = {}
-        for candidate in self._arrived:
-            if not candidate.validated:
-                continue  # It left again before it was ever looked at.
-            policy, wanted = candidate.policy, frozenset(candidate.path.binding.sids)
+        requests: dict[Policy, dict[frozenset[Sid], Candidate]] = {}
+        for candidate in dict.fromkeys(self._arrived):
+            policy, wanted = candidate.policy, frozenset(candidate.binding.sids)
+            if not wanted or not candidate.validated:
+                continue  # Unvalidated, it left again before it was ever looked at.
             if policy not in requests:
                 requests[policy] = {}
                 for each in policy.candidates.values():
-                    requests[policy].setdefault(frozenset(each.path.binding.sids), each.path)
-            if other := next((p for sids, p in requests[policy].items() if sids and sids != wanted), None):
-                self.notices.append(BindingMismatch(policy.key, other, candidate.path))
+                    requests[policy].setdefault(frozenset(each.binding.sids), each)
+            if other := next((c for sids, c in requests[policy].items() if sids and sids != wanted), None):
+                paths = (each.path._replace(binding=each.binding) for each in (other, candidate))
+                self.notices.append(BindingMismatch(policy.key, *paths))
         self._arrived = []
 
     def _open(self, key: PolicyKey) -> Policy:

@@ -1,10 +1,11 @@
 """Decides whether a candidate path is valid, and what it would push (RFC 9256 5)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import lcm
 
 from bgpsrte.forwarding import PolicyKey
 from bgpsrte.policy.answers import Answers
+from bgpsrte.policy.candidate import Constituent
 from bgpsrte.policy.network import Network
 from bgpsrte.policy.policy import Branch, Candidate, Policy
 from bgpsrte.policy.reasons import Code, Reason
@@ -12,6 +13,7 @@ from bgpsrte.policy.segment_list import ResolvedList, resolve_list, resolve_sids
 from bgpsrte.topology.computer import PathComputer
 from bgpsrte.topology.intent import Intent
 from bgpsrte.topology.outcome import ComputedPath
+from bgpsrte.wire.family import IPAddress
 
 
 class Validator:
@@ -65,24 +67,45 @@ class Validator:
         return _take_lists(candidate, [resolved])
 
     def _composite(self, candidate: Candidate) -> Reason | None:
-        parts, causes = [], []
-        for color, weight in candidate.path.constituents:
-            policy = self._policies.get(PolicyKey(color, candidate.policy.key.endpoint))
-            if policy and any(other.path.constituents for other in policy.candidates.values()):
-                causes.append(f"color {color} has a composite path itself")  # RFC 9256 2.2
-            elif weight == 0 or not policy or not policy.branches:
-                causes.append(f"color {color} {'has no valid policy' if weight else 'has weight 0'}")
-            else:
-                parts.append((weight, policy.branches, sum(branch.weight for branch in policy.branches)))
-        if not parts:
-            return Reason(Code.NO_VALID_CONSTITUENT, f"no valid constituent: {'; '.join(causes)}")
-        scale = lcm(*(total for _, _, total in parts))
-        candidate.branches = tuple(
-            branch._replace(weight=weight * branch.weight * scale // total)
-            for weight, branches, total in parts
-            for branch in branches
-        )
-        return None
+        endpoint = candidate.policy.key.endpoint
+        parts = [(*each, self._constituent(each, endpoint)) for each in candidate.path.constituents]
+        scale = lcm(*(_total(found) for _, _, found in parts if not isinstance(found, Reason)))
+        branches: list[Branch] = []
+        lists: list[ResolvedList] = []
+        colors: list[int] = []
+        for color, weight, found in parts:
+            if isinstance(found, Reason):
+                lists.append(ResolvedList(weight * scale, (), found))
+                colors.append(color)
+                continue
+            factor = weight * scale // _total(found)
+            for branch in found:
+                branches.append(branch._replace(weight=branch.weight * factor))
+                lists.append(branch.list._replace(weight=branch.weight * factor))
+                colors.append(color)
+        candidate.branches, candidate.lists, candidate.colors = tuple(branches), tuple(lists), tuple(colors)
+        if branches:
+            return None
+        causes = "; ".join(str(each.problem) for each in lists)
+        return Reason(Code.NO_VALID_CONSTITUENT, f"no valid constituent: {causes}")
+
+    def _constituent(self, constituent: Constituent, endpoint: IPAddress) -> Sequence[Branch] | Reason:
+        color, weight = constituent
+        policy = self._policies.get(PolicyKey(color, endpoint))
+        if policy and any(other.path.constituents for other in policy.candidates.values()):
+            cause = "has a composite path itself"  # RFC 9256 2.2
+        elif weight == 0:
+            cause = "has weight 0"
+        elif not policy or not policy.branches:
+            cause = "has no valid policy"
+        else:
+            enlp = policy.local.enlp if policy.local else None
+            return [branch._replace(enlp=enlp or branch.enlp) for branch in policy.branches]
+        return Reason(Code.NO_VALID_CONSTITUENT, f"color {color} {cause}")
+
+
+def _total(branches: Sequence[Branch]) -> int:
+    return sum(branch.weight for branch in branches)
 
 
 def _take_lists(candidate: Candidate, lists: list[ResolvedList]) -> Reason | None:

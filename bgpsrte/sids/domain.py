@@ -83,7 +83,10 @@ class Domain:
             return [self.here]
         advertisers = self.bindings.advertisers(binding)
         owners = [node for node, each in advertisers.items() if each.rank is Rank.ADVERTISED]
-        return owners or sorted(self.graph.node_addresses.get(binding.prefix.network_address, ()))
+        address = binding.prefix.network_address
+        owners = owners or sorted(self.graph.node_addresses.get(address, ()))
+        ours = address == self.graph.router_id and binding.fec.length == address.max_prefixlen
+        return owners or ([self.here] if ours else [])
 
     def crossings(self, node: str) -> list[Crossing]:
         return [

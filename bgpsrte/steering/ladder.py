@@ -118,6 +118,8 @@ class Ladder:
         if policy.local and policy.local.steering_disabled:
             return "steering is disabled for this policy", ()
         if policy.dropping:
+            if service.sids and (plane := policy.plane) and (clash := _other_plane(service.sids, plane)):
+                return clash, ()
             lack = ask(self._network.lacks, None)
             return str(lack) if lack else None, ()
         if not policy.branches:
@@ -133,8 +135,8 @@ class Ladder:
 
     def _legs(self, policy: Policy, branch: Branch, service: Service, ask: Ask) -> list[Leg] | str:
         resolved, bottom = branch.list, service.sids
-        if bottom and plane_of(bottom[0]) is not resolved.plane:
-            return f"the service is {plane_of(bottom[0])} and the policy {resolved.plane}"
+        if bottom and (clash := _other_plane(bottom, resolved.plane)):
+            return clash
         if not bottom and resolved.plane is Plane.MPLS:
             bottom = self._explicit_null(policy, branch, service.afi)
         if resolved.unlabelled and (bottom or not resolved.exits):
@@ -174,6 +176,11 @@ class Ladder:
         # Linux has no IPv6 route through an IPv4 gateway.
         able = [leg for leg in legs if leg.labels or leg.sids or not isinstance(leg.gateway, IPv4Address)]
         return able or f"IPv6 needs a label, such as explicit null, to reach IPv4 neighbour {legs[0].gateway}"
+
+
+def _other_plane(service: tuple[Sid, ...], plane: Plane) -> str | None:
+    own = plane_of(service[0])
+    return None if own is plane else f"the service is {own} and the policy {plane}"
 
 
 def exact_keys(color: Color, next_hop: IPAddress) -> list[tuple[Rung, PolicyKey]]:

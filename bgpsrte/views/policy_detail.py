@@ -23,7 +23,7 @@ def policy_lines(policy: Members) -> Iterator[str]:
         yield from heading(f"Candidate path, preference {path['preference']}: {standing}", 2)
         yield from facts(_path_facts(path), 4)
         for each in path.get("segment-list", ()):
-            yield from _list_lines(each, active=path["active"])
+            yield from _list_lines(each, active=path["active"], named=path["source"] == "configuration")
 
 
 def _policy_facts(policy: Members) -> Iterator[tuple[str, object]]:
@@ -67,8 +67,10 @@ def _path_facts(path: Members) -> Iterator[tuple[str, object]]:
         yield "Computed", f"{computed['metric-type']} metric {computed['metric']}, over {links}"
 
 
-def _list_lines(entry: Members, *, active: bool) -> Iterator[str]:
+def _list_lines(entry: Members, *, active: bool, named: bool) -> Iterator[str]:
     sids = words.stack(entry["sid"]) if "sid" in entry else "unresolved"
+    if named and "name" in entry:
+        sids = f"{entry['name']}: {sids}"
     validity = f"share {words.percent(entry['share'])}" if entry["valid"] else f"invalid: {entry['reason']}"
     yield from facts([(f"List {entry['index']}", f"{sids}, weight {entry['weight']}, {validity}")], 4)
     legs = entry.get("leg", ())

@@ -222,3 +222,50 @@ def test_a_policy_gets_its_dynamic_bsid_once_the_srgb_leaves_the_pool():
     assert lab.policy().alerts[0][1].code is Code.BINDING_EXHAUSTED
     lab.configure(config._replace(sids=SidConfig()))
     assert bound(lab) == {"16000": 100}
+
+
+def test_a_dynamic_bsid_moves_when_the_srgb_comes_to_cover_it():
+    lab = Lab(rules(always_dynamic=True))
+    lab.announce(policy([16001]))
+    assert bound(lab) == {"30000": 100}
+    lab.configure(rules(always_dynamic=True)._replace(sids=SidConfig(srgb=(LabelRange(16000, 47999),))))
+    assert (bound(lab), lab.policy().alerts) == ({"48000": 100}, ())
+
+
+def test_a_dynamic_bsid_is_freed_once_nothing_asks_for_one():
+    lab = Lab(rules(always_dynamic=True))
+    lab.announce(policy([16001]))
+    lab.announce(policy([16001], color=200, bsid=30000))
+    assert bound(lab) == {"30000": 100}
+    lab.configure(rules())
+    assert bound(lab) == {"30000": 200}
+
+
+def test_a_configured_bsid_counts_in_a_mismatch_for_the_paths_that_it_serves():
+    def told():
+        return [(n.existing.binding.sids, n.conflicting.binding.sids) for n in lab.told(BindingMismatch)]
+
+    lab = Lab(rules(LocalPolicy(key(), binding=BindingRequest((24000,)))))
+    lab.announce(policy([16001]), policy([16001], distinguisher=2, bsid=24000))
+    assert not told()
+    lab.configure(rules(LocalPolicy(key(), binding=BindingRequest((24001,)))))
+    assert told() == [((24000,), (24001,))]
+    lab.announce(policy([16001], distinguisher=3))
+    assert told() == [((24000,), (24001,))] * 2
+
+
+def test_a_dynamic_bsid_is_never_one_that_a_policy_or_a_path_specifies():
+    idle = LocalPolicy(key(300), binding=BindingRequest((30002,)))
+    lab = Lab(rules(idle, always_dynamic=True))
+    standby = policy([16001], color=200, distinguisher=2, preference=1, bsid=30001)
+    lab.announce(policy([16001]), policy([16001], color=200, bsid=30000), standby)
+    assert bound(lab) == {"30003": 100, "30000": 200}
+
+
+def test_a_bsid_that_is_no_longer_specified_goes_to_a_policy_waiting_for_a_dynamic_one():
+    lab = Lab(rules(always_dynamic=True, dynamic_labels=range(30000, 30001)))
+    invalid = policy([], color=200, bsid=30000)
+    lab.announce(invalid, policy([16001]))
+    assert bound(lab) == {}
+    lab.withdraw(invalid)
+    assert bound(lab) == {"30000": 100}

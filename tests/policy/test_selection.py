@@ -10,6 +10,7 @@ from bgpsrte.policy.candidate import CandidateKey, CandidatePath, Constituent, P
 from bgpsrte.policy.config import LocalPolicy, PolicyConfig
 from bgpsrte.policy.notices import ActivePathChange, OperStateChange
 from bgpsrte.policy.reasons import Code
+from bgpsrte.wire.sr_policy import Enlp
 from tests.support.engine import Lab, key, policy, route, segments
 
 LOW, HIGH = IPv4Address("10.0.0.1"), IPv4Address("10.0.0.2")
@@ -159,3 +160,11 @@ def test_a_constituent_may_not_be_composite_itself():
     lab.announce(policy([16002], color=2))
     assert lab.policy(1).up
     assert reasons(lab) == ["no valid constituent: color 1 has a composite path itself"]
+
+
+def test_a_constituents_configured_enlp_holds_inside_a_composite_path():
+    lab = Lab(configured(composite(100, (1, 1), (2, 1)), LocalPolicy(key(1), enlp=Enlp.IPV4)))
+    lab.announce(route(), policy([16001], color=1, enlp=Enlp.NEITHER), policy([16002], color=2))
+    assert lab.pushed() == [[16001, 0], [16002]]
+    lab.configure(configured(composite(100, (1, 1), (2, 1))))
+    assert lab.pushed() == [[16001], [16002]]

@@ -166,3 +166,10 @@ def test_a_policy_whose_group_the_kernel_refuses_is_down_until_it_is_accepted(un
     lab.headend.set_faults(Faults({}, {}))
     lab.settle()
     assert lab.policy().up
+
+
+def test_the_sid_that_a_mapping_range_gives_our_router_id_is_our_own(underlay):
+    loopbacks = PrefixMapping(ip_network("192.0.2.1/32"), 1, range=9)
+    lab = Lab(sids(mapping_server=(loopbacks,)), underlay)
+    lab.announce(policy([16001, 16002]), route())
+    assert lab.pushed() == [[16002]]

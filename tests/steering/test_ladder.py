@@ -163,3 +163,15 @@ def test_unlabelled_ipv6_passes_over_a_policy_that_leaves_by_an_ipv4_neighbour()
     lab.announce(policy([16002], color=200, enlp=Enlp.NEITHER), policy([16004]))
     lab.announce(route(colors=[100, 200]), route(V6, colors=[100, 200]))
     assert (lab.group().policy, lab.pushed(V6)) == (key(200), [[16004, 2]])
+
+
+def test_a_dropping_policy_spares_the_services_of_the_other_plane():
+    underlay = Underlay()
+    underlay.add_label(16004, "198.51.100.2")
+    lab = Lab(underlay=underlay)
+    lab.announce(policy(["2001:db8:2::1"], color=200, drop_upon_invalid=True), policy([16004]))
+    lab.announce(route(colors=[100, 200], label=500), route("10.1.0.0/24", colors=[100, 200]))
+    lab.announce(route("10.2.0.0/24", colors=[100, 200], service="2001:db8:4::d"))
+    assert [lab.pushed(f"10.{n}.0.0/24") for n in range(3)] == [[[16004, 500]], [], []]
+    lab.announce(policy([], color=200, drop_upon_invalid=True))
+    assert lab.pushed() == []

@@ -8,6 +8,8 @@ import pytest
 
 from bgpsrte.config import Config
 from bgpsrte.errors import Failure
+from bgpsrte.policy.candidate import CandidateKey, CandidatePath, Constituent, ProtocolOrigin
+from bgpsrte.policy.config import LocalPolicy, PolicyConfig
 from bgpsrte.steering.config import SteeringConfig
 from bgpsrte.views import explain, fib, peers, policies, routes, sids, topology
 from bgpsrte.views.replayed import Replayed
@@ -227,3 +229,14 @@ def test_svg_without_graphviz_names_the_package(learning, monkeypatch, tmp_path)
 @pytest.mark.skipif(not shutil.which("dot"), reason="needs Graphviz")
 def test_graphviz_draws_the_path(learning):
     assert 'stroke="red"' in topology.svg(topology.gather(learning, COMPUTED))
+
+
+def test_a_composite_path_tells_what_became_of_each_constituent():
+    parts = (Constituent(1, 3), Constituent(2, 5), Constituent(3, 1))
+    path = CandidatePath(CandidateKey(ProtocolOrigin.LOCAL, 0, 0, 1), constituents=parts)
+    lab = Lab(Config(policy=PolicyConfig((LocalPolicy(key(), (path,)),))))
+    lab.announce(policy([16001], color=1), policy([], color=2), policy([16003], color=3))
+    told = text(explain.policy_story(Replayed(state_of(lab)).explain_policy(100, ENDPOINT), str(key())))
+    assert "List 1 color 1: <16001>, weight 3, share 75%" in told
+    assert "List 2 color 2: unresolved, weight 5, invalid: color 2 has no valid policy" in told
+    assert "List 3 color 3: <16003>, weight 1, share 25%" in told

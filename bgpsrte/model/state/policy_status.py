@@ -94,9 +94,10 @@ def candidate_status(source: Source, candidate: Candidate) -> Members:
 
 
 def _lists(source: Source, candidate: Candidate) -> list[Members]:
-    resolved = candidate.lists or [b.list._replace(weight=b.weight) for b in candidate.branches]
+    resolved = candidate.lists
     total = sum(branch.weight for branch in candidate.branches)
-    names, given = list_names(candidate), candidate.path.segment_lists
+    names = list_names(candidate) or [f"color {color}" for color in candidate.colors]
+    given = candidate.path.segment_lists
     entries = []
     for index, (each, weight) in enumerate(zip(resolved, fitted([r.weight for r in resolved]), strict=True)):
         sids: Sequence[Sid | None] = each.sids or [s.sid for s in (given[index].segments if given else ())]
