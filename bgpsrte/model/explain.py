@@ -3,7 +3,7 @@
 Everything is read from the engine before the kernel is asked, so the story is that of one moment.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from heapq import nsmallest
 from ipaddress import ip_address, ip_network
 
@@ -34,6 +34,7 @@ from bgpsrte.steering.ladder import Attempt
 from bgpsrte.wire.family import Afi, Safi, afi_of
 from bgpsrte.wire.prefix import Prefix, pack_prefix
 from bgpsrte.wire.rd import format_rd
+from bgpsrte.wire.update import Refusal
 
 MOST_STEPS = 64
 
@@ -56,6 +57,7 @@ async def explain_route(state: State, destination: str, vrf: str | None = None) 
         "route": match and _route(source, key, match),
         "covering-prefix": prefix_text(afi, followed) if followed and followed != match else None,
         "vpn-route": _not_imported(source, afi, matching, table),
+        "refusal": _route_refusals(source, afi, matching, match is None),
     }
     return present(output) | await _verdict(source, (kernel_table, afi, match or covering[0]))
 
@@ -67,7 +69,8 @@ async def explain_policy(state: State, color: int, endpoint: str) -> Members:
     except ValueError:
         raise Failure(f"endpoint {endpoint!r} is not an IP address") from None
     policy = source.headend.policies.by_key.get(key)
-    advertisements, refusals = _advertisements(source, key), _refusals(source, key)
+    named = f"color {key.color}, endpoint {key.endpoint}]"
+    advertisements, refusals = _advertisements(source, key), _refusals(source, lambda it: named in it.nlri)
     output = {
         "policy": policy and _policy(source, policy, policy.ranked()),
         "absent-reason": None if policy else _why_absent(source, key, bool(advertisements), bool(refusals)),
@@ -192,14 +195,26 @@ def _advertisements(source: Source, key: PolicyKey) -> list[Members]:
     return entries
 
 
-def _refusals(source: Source, key: PolicyKey) -> list[Members]:
-    """A refusal keeps its NLRI only as text."""
-    peers, named = source.headend.rib.peers, f"color {key.color}, endpoint {key.endpoint}]"
+def _route_refusals(source: Source, afi: Afi, matching: Sequence[Prefix], unmatched: bool) -> list[Members]:
+    names = {prefix_text(afi, prefix) for prefix in matching}
+
+    def concerns(refused: Refusal) -> bool:
+        if not refused.family or refused.family.afi is not afi or refused.family.safi is Safi.SR_POLICY:
+            return False
+        words = refused.nlri.replace(",", " ").split()
+        return not names.isdisjoint(words) or (unmatched and "more" in words)
+
+    return _refusals(source, concerns)
+
+
+def _refusals(source: Source, concerns: Callable[[Refusal], bool]) -> list[Members]:
+    """A refusal keeps its NLRI only as text, and only the first few."""
+    peers = source.headend.rib.peers
     return [
         {"neighbor": address(peer)} | refusal(time, refused)
         for peer in sorted(peers, key=address_order)
         for time, refused in peers[peer].latest_refusals
-        if named in refused.nlri
+        if concerns(refused)
     ]
 
 

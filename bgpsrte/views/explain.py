@@ -22,7 +22,7 @@ def route_story(output: Members, destination: str, vrf: str | None) -> Iterator[
         blocks.append(wrapped(f"No BGP route matches {destination}{where}."))
     if covering := output.get("covering-prefix"):
         blocks.append(wrapped(f"The next shorter prefix that we install is {covering}."))
-    blocks.append(_verdict(output))
+    blocks += [_refusals(output), _verdict(output)]
     for other in output.get("vpn-route", ()):
         importers = dict.fromkeys(each["name"] for path in other["path"] for each in path.get("vrf", ()))
         imported = (
@@ -35,7 +35,6 @@ def route_story(output: Members, destination: str, vrf: str | None) -> Iterator[
 
 def policy_story(output: Members, name: str) -> Iterator[str]:
     policy = output.get("policy")
-    refusals = (f"from {each['neighbor']}, {words.refusal(each)}" for each in output.get("refusal", ()))
     return paragraphs(
         [
             policy_lines(policy)
@@ -44,10 +43,15 @@ def policy_story(output: Members, name: str) -> Iterator[str]:
             _section(
                 "Advertisements", (t for each in output.get("advertisement", ()) for t in _advertised(each))
             ),
-            _section("Refused UPDATEs", refusals),
+            _refusals(output),
             _verdict(output) if policy else (),
         ]
     )
+
+
+def _refusals(output: Members) -> list[str]:
+    texts = (f"from {each['neighbor']}, {words.refusal(each)}" for each in output.get("refusal", ()))
+    return _section("Refused UPDATEs", texts)
 
 
 def _section(title: str, texts: Iterable[str]) -> list[str]:

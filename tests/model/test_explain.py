@@ -5,8 +5,9 @@ from bgpsrte.errors import Failure
 from bgpsrte.model.explain import MOST_STEPS, explain_policy, explain_route
 from bgpsrte.policy.config import OnDemandConfig, PolicyConfig, Template
 from bgpsrte.topology.intent import Association, Bound, Intent, LinkRule, Margin, Metric
+from bgpsrte.views.explain import route_story
 from bgpsrte.wire.sr_policy import Plane
-from tests.support.engine import ENDPOINT, Lab, policy, route
+from tests.support.engine import ENDPOINT, LOCAL_AS, Lab, policy, route
 from tests.support.states import BLUE, OTHER_PEER, busy, learning, on_a_kernel, refuse
 from tests.support.yang import found, state_of, validated_output
 
@@ -100,6 +101,18 @@ async def test_a_policy_that_is_absent_shows_what_was_unusable_or_refused():
     assert "192.0.2.77" in found(unusable, "unusable-reason")[0]
     assert found(refused, "refusal/cause") == ["no-route-target"]
     assert unknown["absent-reason"].startswith("it is neither advertised nor configured")
+
+
+async def test_a_refused_route_shows_the_refusals_that_name_it_or_may_hide_it():
+    lab = Lab()
+    looped = {"as_path": [LOCAL_AS]}
+    lab.announce(route("10.0.0.0/8"), route("110.0.0.0/24", **looped), route("10.0.0.0/24", **looped))
+    lab.announce(route(*(f"20.0.{n}.0/24" for n in range(5)), **looped))
+    many = "20.0.0.0/24, 20.0.1.0/24, 20.0.2.0/24 and 2 more"
+    for destination, shown in [("10.0.0.1", ["10.0.0.0/24"]), ("20.0.4.1", [many]), ("2001:db8::1", [])]:
+        assert found(await of_route(lab, destination), "refusal/nlri") == shown
+    told = " ".join(route_story(await of_route(lab, "10.0.0.1"), "10.0.0.1", None))
+    assert "Refused UPDATEs" in told and "AS path holds our AS" in " ".join(told.split())
 
 
 async def test_a_policy_with_many_routes_still_gives_a_sample():
