@@ -15,8 +15,9 @@ test: $(VENV)/.develops
 	$(BIN)/python -m compileall -q bgpsrte tests/support
 	$(MAKE) --jobs=2 --output-sync --keep-going --no-print-directory test-host test-kernel
 
+# The emulated kernel takes longest, so it gets a core to itself.
 test-host: $(VENV)/.develops
-	$(BIN)/pytest -n 2 --dist worksteal -m "not kernel"
+	nice $(BIN)/pytest -n 2 --dist worksteal -m "not kernel"
 
 # Boots Debian's kernel under QEMU if this one lacks SRv6, MPLS or VRFs.
 test-kernel: $(VENV)/.develops
