@@ -7,7 +7,7 @@ next is built only when the client has taken the last, so an answer of any size 
 import asyncio
 import logging
 import re
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Literal
 
@@ -21,6 +21,8 @@ from bgpsrte.api.errors import RestconfError, busy
 from bgpsrte.api.media import MEDIA_TYPES
 from bgpsrte.api.paths import DATASTORE, Step, path_text
 from bgpsrte.api.requests import answer_form, parameters
+from bgpsrte.dataplane.interface import Dataplane, Traffic
+from bgpsrte.forwarding import PolicyKey
 from bgpsrte.members import Members
 from bgpsrte.model.config.load import with_defaults
 from bgpsrte.model.config_store import ConfigStore, Revision
@@ -28,6 +30,7 @@ from bgpsrte.model.edits import key_text, within
 from bgpsrte.model.libyang import Format
 from bgpsrte.model.state import query
 from bgpsrte.model.state.tree import Selection, State
+from bgpsrte.model.state.values import parse_policy
 from bgpsrte.runtime.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -38,9 +41,8 @@ _CONTENTS: dict[str, Literal["all", "config", "nonconfig"]] = {
     "nonconfig": "nonconfig",
 }
 _DEEPEST = 65535
-_COUNTERS = (
-    "/ietf-routing:routing/ietf-sr-policy:segment-routing/traffic-engineering/policies/policy/counters"
-)
+_POLICY = "/ietf-routing:routing/ietf-sr-policy:segment-routing/traffic-engineering/policies/policy"
+_COUNTERS = f"{_POLICY}/counters"
 
 
 class Reader:
@@ -55,7 +57,7 @@ class Reader:
         if form == "xml" and steps and steps[-1].node.kind in ("list", "leaf-list") and not steps[-1].keys:
             raise RestconfError(400, "XML cannot hold a whole list: ask for one entry, or for its parent")
         dataplane, with_state = self._runtime.dataplane, wanted.content != "config"
-        counters = await dataplane.counters() if with_state and _may_show_counters(steps) else None
+        counters = await _counters(dataplane, steps) if with_state else None
         revision = self._store.revision
         tree = revision.configuration.tree
         if with_state and (not steps or steps[0].node.module in SERVER_MODULES):
@@ -156,7 +158,14 @@ def _is_setting(steps: Sequence[Step]) -> bool:
     return bool(steps) and steps[-1].node.config and steps[-1].node.kind in ("leaf", "leaf-list")
 
 
-def _may_show_counters(steps: Sequence[Step]) -> bool:
-    """Reading them costs a question to the kernel."""
+async def _counters(dataplane: Dataplane, steps: Sequence[Step]) -> Mapping[PolicyKey, Traffic]:
+    """Only those that the answer may show, since each costs a question to the kernel."""
     target = steps[-1].node.path if steps else ""
-    return within(_COUNTERS, target) or within(target, _COUNTERS)
+    if not (within(_COUNTERS, target) or within(target, _COUNTERS)):
+        return {}
+    keys = next((keys for node, keys in steps if node.path == _POLICY), ())
+    try:
+        policy = parse_policy(*map(key_text, keys)) if keys else None
+    except ValueError:
+        return {}
+    return await dataplane.counters(policy)

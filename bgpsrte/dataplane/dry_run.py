@@ -62,7 +62,7 @@ class DryRun:
     async def verify(self, table: int, afi: Afi, prefix: Prefix) -> Verdict:
         return Verdict(None, "dry run: no kernel is programmed")
 
-    async def counters(self) -> Mapping[PolicyKey, Traffic]:
+    async def counters(self, policy: PolicyKey | None = None) -> Mapping[PolicyKey, Traffic]:
         return {}
 
     def statistics(self) -> Statistics:

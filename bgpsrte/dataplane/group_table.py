@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
-from bgpsrte.dataplane.interface import Traffic
 from bgpsrte.dataplane.ledger import Entry
 from bgpsrte.dataplane.legs import Unfit, Weighted, group_members
+from bgpsrte.dataplane.meter import Meter
 from bgpsrte.dataplane.neighbour import add_placeholders
 from bgpsrte.dataplane.netlink import Netlink, Refusal
 from bgpsrte.dataplane.nexthop import (
@@ -22,7 +22,6 @@ from bgpsrte.dataplane.nexthop import (
     create_nexthop,
     delete_nexthops,
     dump_objects,
-    get_object,
     set_group,
 )
 from bgpsrte.dataplane.underlay import KernelUnderlay
@@ -98,7 +97,21 @@ class GroupTable:
                 self._maybe_unused.update(dict.fromkeys(plans[entry]))
             else:
                 self._record(entry, entry.id or created[entry], members, plans[entry])
+        for entry, wanted in work.items():
+            if isinstance(wanted, Binding) and entry not in failed and entry in plans:
+                self._meter(entry, wanted)
         return causes
+
+    def _meter(self, entry: Entry, wanted: Binding) -> None:
+        """Former members stay in the meter until they are deleted. Another policy starts from zero."""
+        meter = entry.meter if entry.meter and entry.meter.policy == wanted.policy else Meter(wanted.policy)
+        entry.meter = meter._replace(nexthops=tuple({*meter.nexthops, *self._counting(entry)}))
+
+    def _counting(self, entry: Entry) -> tuple[int, ...]:
+        known = self._nexthops
+        return tuple(
+            known[it] for it, _ in entry.members if it.behavior is Behavior.END_B6_ENCAPS and it in known
+        )
 
     def _create(
         self, keys: Iterable[_Key], request: Callable[[int, _Key], bytes]
@@ -146,21 +159,12 @@ class GroupTable:
         for nexthop, heir in self._maybe_unused.items():
             if not self._users[nexthop]:
                 del self._users[nexthop]
-                if heir and heir.id and nexthop.behavior is Behavior.END_B6_ENCAPS:
-                    heir.retired = self._sum(heir.retired, [nexthop])
+                if heir and heir.id and heir.meter:
+                    heir.meter = heir.meter.keeping(self._counting(heir), self._netlink)
                 if identifier := self._nexthops.pop(nexthop, None):
                     doomed.append(identifier)
         self._maybe_unused.clear()
         self._netlink.write(delete_nexthops(doomed))
-
-    def traffic(self, entry: Entry) -> Traffic:
-        return self._sum(entry.retired, [nexthop for nexthop, _ in entry.members])
-
-    def _sum(self, total: Traffic, nexthops: list[Nexthop]) -> Traffic:
-        for nexthop in nexthops:
-            if nexthop in self._nexthops and (held := get_object(self._netlink, self._nexthops[nexthop])):
-                total = total.plus(held.traffic)
-        return total
 
     def audit(self) -> list[Entry]:
         """Believes the kernel over our records, and returns the entries that need writing again."""

@@ -104,7 +104,7 @@ class Dataplane(Protocol):
     async def verify(self, table: int, afi: Afi, prefix: Prefix) -> Verdict:
         """Asks the kernel itself. The prefix need not be wanted."""
 
-    async def counters(self) -> Mapping[PolicyKey, Traffic]:
-        """Only for the policies whose whole traffic the kernel counts."""
+    async def counters(self, policy: PolicyKey | None = None) -> Mapping[PolicyKey, Traffic]:
+        """Of one policy or of all, but only where the kernel counts the whole traffic."""
 
     def statistics(self) -> Statistics: ...

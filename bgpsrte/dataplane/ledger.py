@@ -14,10 +14,11 @@ from enum import IntEnum
 from ipaddress import IPv6Address
 from typing import Any, NamedTuple
 
-from bgpsrte.dataplane.interface import State, Status, TableKey, Traffic
+from bgpsrte.dataplane.interface import State, Status, TableKey
+from bgpsrte.dataplane.meter import Meter
 from bgpsrte.dataplane.nexthop import Nexthop
 from bgpsrte.dataplane.route import Place
-from bgpsrte.forwarding import MAIN_TABLE, Binding, Changes, Group, Routes
+from bgpsrte.forwarding import MAIN_TABLE, Binding, Changes, Group, PolicyKey, Routes
 from bgpsrte.wire.family import Afi
 from bgpsrte.wire.prefix import Prefix
 from bgpsrte.wire.sr_policy import Sid
@@ -36,13 +37,17 @@ class Entry:
     members: tuple[tuple[Nexthop, int], ...] = ()
     starved: bool = False
     """Its routes are not in the kernel, because the group was not."""
-    retired: Traffic = field(default=Traffic(0, 0))
-    """What former members counted."""
+    meter: Meter | None = None
+    """For an SRv6 binding SID that has been written."""
 
     @property
     def label(self) -> int | None:
         sid = self.wanted.sid if isinstance(self.wanted, Binding) else None
         return sid if isinstance(sid, int) else None
+
+    @property
+    def is_counted(self) -> bool:
+        return isinstance(self.wanted, Binding) and isinstance(self.wanted.sid, IPv6Address)
 
     @property
     def place(self) -> Place | None:
@@ -117,6 +122,10 @@ class Ledger:
         self.routes: dict[TableKey, dict[Prefix, int]] = {}
         self.group_entries: dict[int, Entry] = {}
         self.binding_entries: dict[Sid, Entry] = {}
+        self.countable: dict[PolicyKey, tuple[Entry, ...]] = {}
+        """Each policy's SRv6 binding SIDs."""
+        self.uncountable: dict[PolicyKey, int] = {}
+        """How many other ways in a policy has: groups and labels."""
         self.backlog = Backlog()
         self.writing = Backlog()
         self.holding = False
@@ -126,14 +135,17 @@ class Ledger:
     def apply(self, changes: Changes) -> None:
         with self.lock:
             for group in changes.groups:
+                self._unlist(known := self.group_entries.get(group.id))
                 self.groups[group.id] = group
-                self.group_entries[group.id] = self._want(self.group_entries.get(group.id), group)
+                self.group_entries[group.id] = self._want(known, group)
             self._route(changes.routes)
             for sid in changes.unbound:
                 if self.bindings.pop(sid, None):
                     entry = self._unbound[sid] = self.binding_entries.pop(sid)
+                    self._unlist(entry)
                     self.backlog.released[entry] = None
             for binding in changes.bindings:
+                self._unlist(self.binding_entries.get(binding.sid))
                 # A SID that is taken again at once keeps its kernel entry throughout.
                 known = self._unbound.pop(binding.sid, None) or self.binding_entries.get(binding.sid)
                 self.bindings[binding.sid] = binding
@@ -141,13 +153,28 @@ class Ledger:
                 self.backlog.released.pop(entry, None)
             for released in changes.released:
                 if self.groups.pop(released, None):
-                    self.backlog.released[self.group_entries.pop(released)] = None
+                    self._unlist(entry := self.group_entries.pop(released))
+                    self.backlog.released[entry] = None
 
     def _want(self, entry: Entry | None, wanted: Group | Binding) -> Entry:
         entry = entry or Entry(wanted)
         entry.wanted = wanted
         self.backlog.entries[entry] = None
+        if policy := wanted.policy:
+            if entry.is_counted:
+                self.countable[policy] = (*self.countable.get(policy, ()), entry)
+            else:
+                self.uncountable[policy] = self.uncountable.get(policy, 0) + 1
         return entry
+
+    def _unlist(self, entry: Entry | None) -> None:
+        """It is no longer a way into its policy."""
+        if entry and (policy := entry.wanted.policy):
+            if entry.is_counted:
+                if others := tuple(it for it in self.countable.pop(policy) if it is not entry):
+                    self.countable[policy] = others
+            elif left := self.uncountable.pop(policy) - 1:
+                self.uncountable[policy] = left
 
     def _route(self, items: list[Routes]) -> None:
         backlog, entries = self.backlog, self.group_entries

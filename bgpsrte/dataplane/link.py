@@ -2,9 +2,11 @@
 
 import os
 import struct
+from pathlib import Path
 from typing import NamedTuple
 
 from bgpsrte.dataplane.netlink import Netlink, attributes, number
+from bgpsrte.wire.family import Afi
 
 NEW_LINK, DELETE_LINK, _GET_LINK = 16, 17, 18
 _NAME, _INFO, _INFO_KIND, _INFO_DATA, _VRF_TABLE = 3, 18, 1, 2, 1
@@ -43,3 +45,12 @@ def unpack_link(body: bytes) -> tuple[int, Link]:
 
 def dump_links(netlink: Netlink) -> dict[int, Link]:
     return dict(map(unpack_link, netlink.dump(_GET_LINK, bytes(_HEAD.size))))
+
+
+def ignores_dead_routes(link: Link, afi: Afi) -> bool:
+    """Whether the kernel passes over this link's routes while it has no carrier."""
+    names = [f"ipv4/conf/{link.name}", "ipv4/conf/all"] if afi is Afi.IPV4 else [f"ipv6/conf/{link.name}"]
+    try:
+        return any(int(Path("/proc/sys/net", it, "ignore_routes_with_linkdown").read_text()) for it in names)
+    except OSError:
+        return True  # The link has just gone, and its routes with it.

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
@@ -12,7 +13,7 @@ from bgpsrte.dataplane.interface import Options, State, Statistics, Status, Traf
 from bgpsrte.dataplane.ledger import Audit, Entry, Ledger
 from bgpsrte.dataplane.machine import check_protocol, probe
 from bgpsrte.dataplane.monitor import Monitor, News
-from bgpsrte.dataplane.netlink import Netlink
+from bgpsrte.dataplane.netlink import Netlink, in_thread
 from bgpsrte.dataplane.route import Place
 from bgpsrte.dataplane.underlay import KernelUnderlay
 from bgpsrte.dataplane.verify import verify
@@ -165,30 +166,26 @@ class LinuxDataplane:
             return Status(State.REFUSED, "it is a connected network of this machine")
         if cause := self._writer.routes.refused.get(place):
             return Status(State.REFUSED, cause)
+        if rival := self.underlay.mirror.rival(place, self._options.metric):
+            cause = f"a route of protocol {rival.protocol}, metric {rival.metric} goes before it"
+            return Status(State.REFUSED, cause)
         return status._replace(state=State.PENDING) if queued and not status.cause else status
 
     async def verify(self, table: int, afi: Afi, prefix: Prefix) -> Verdict:
-        place, protocol = Place(table, afi, prefix), self._options.protocol
+        place = Place(table, afi, prefix)
         return await self._ask(
-            lambda: verify(self._netlink, protocol, self.underlay, place, self._ledger.entry_at(place))
+            lambda: verify(self._netlink, self._options, self.underlay, place, self._ledger.entry_at(place))
         )
 
-    async def counters(self) -> Mapping[PolicyKey, Traffic]:
+    async def counters(self, policy: PolicyKey | None = None) -> Mapping[PolicyKey, Traffic]:
         """Linux counts only at SRv6 binding SIDs, so a policy with any other way in has no true count."""
-        entries = self._ledger.binding_entries
-        uncounted = {group.policy for group in self.groups.values()}
-        uncounted.update(binding.policy for sid, binding in self.bindings.items() if not entries[sid].id)
-        counted = [
-            (it.policy, entries[sid]) for sid, it in self.bindings.items() if it.policy not in uncounted
-        ]
-
-        def read() -> dict[PolicyKey, Traffic]:
-            totals: dict[PolicyKey, Traffic] = {}
-            for policy, entry in counted:
-                totals[policy] = totals.get(policy, Traffic(0, 0)).plus(self._writer.groups.traffic(entry))
-            return totals
-
-        return await self._ask(read) if counted else {}
+        countable, uncountable = self._ledger.countable, self._ledger.uncountable
+        asked = countable.keys() if policy is None else countable.keys() & {policy}
+        counted = {key: countable[key] for key in asked if key not in uncountable}
+        if not counted:
+            return {}
+        # A socket of its own, so as not to wait for the writer.
+        return await in_thread(lambda netlink: _count(netlink, counted))
 
     def statistics(self) -> Statistics:
         writer, ledger = self._writer, self._ledger
@@ -199,3 +196,21 @@ class LinuxDataplane:
             reconciliations=writer.reconciliations,
             holding=ledger.holding,
         )
+
+
+def _count(netlink: Netlink, counted: Mapping[PolicyKey, tuple[Entry, ...]]) -> dict[PolicyKey, Traffic]:
+    totals = {}
+    for policy, entries in counted.items():
+        counts = [count for entry in entries if (count := _traffic(netlink, policy, entry))]
+        if len(counts) == len(entries):
+            totals[policy] = functools.reduce(Traffic.plus, counts)
+    return totals
+
+
+def _traffic(netlink: Netlink, policy: PolicyKey, entry: Entry) -> Traffic | None:
+    while entry.id and (meter := entry.meter) and meter.policy == policy:
+        traffic = meter.read(netlink)
+        # Otherwise the writer may have deleted a nexthop before it was read.
+        if entry.meter is meter:
+            return traffic
+    return None

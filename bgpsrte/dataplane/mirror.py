@@ -8,8 +8,8 @@ import functools
 from collections import Counter
 from collections.abc import Iterator
 
-from bgpsrte.dataplane.interface import TableKey
-from bgpsrte.dataplane.link import Link, dump_links
+from bgpsrte.dataplane.interface import Options, TableKey
+from bgpsrte.dataplane.link import Link, dump_links, ignores_dead_routes
 from bgpsrte.dataplane.netlink import APPEND, REPLACE, Netlink
 from bgpsrte.dataplane.nexthop import LOOPBACK, Behavior, Nexthop, NexthopObject, dump_objects
 from bgpsrte.dataplane.route import (
@@ -37,10 +37,18 @@ def _shared(routes: tuple[Route, ...]) -> tuple[Route, ...]:
     return routes
 
 
-def is_mirrored(body: bytes, protocol: int) -> bool:
-    """Whether an IP route matters here. One that depends on the source or the TOS does not."""
-    theirs = body[5] == KERNEL_PROTOCOL or (body[5] != protocol and body[4] in (MAIN_TABLE, _LOCAL_TABLE))
-    return theirs and not body[2] and not body[3]
+def is_anothers(body: bytes, protocol: int) -> bool:
+    """False too for a route that depends on the source or the TOS."""
+    return body[5] != protocol and not body[2] and not body[3]
+
+
+def is_underlay(place: Place, route: Route) -> bool:
+    return place.table in (MAIN_TABLE, _LOCAL_TABLE) or route.protocol == KERNEL_PROTOCOL
+
+
+def is_mirrored(place: Place, route: Route, our_metric: int) -> bool:
+    """Beyond the underlay, only a route that could go before one of ours matters."""
+    return is_underlay(place, route) or route.metric <= our_metric
 
 
 class Mirror:
@@ -57,16 +65,18 @@ class Mirror:
         """How many routes name each nexthop id."""
 
     @classmethod
-    def read(cls, netlink: Netlink, protocol: int) -> "Mirror":
-        mirror = cls()
+    def read(cls, netlink: Netlink, options: Options) -> "Mirror":
+        mirror, protocol = cls(), options.protocol
         mirror.links = dump_links(netlink)
         mirror.indexes = {link.name: index for index, link in mirror.links.items()}
         mirror.objects = {each.id: each for each in dump_objects(netlink, protocol.__ne__)}
         mirror.labels = {label: it for label, it in dump_labels(netlink).items() if it.protocol != protocol}
         for afi in FAMILIES:
             for body in dump_routes(netlink, afi):
-                if body[5] != protocol and is_mirrored(body, protocol):
-                    mirror.add_route(*unpack_route(body), APPEND)
+                if is_anothers(body, protocol):
+                    place, route = unpack_route(body)
+                    if is_mirrored(place, route, options.metric):
+                        mirror.add_route(place, route, APPEND)
         return mirror
 
     def set_link(self, index: int, link: Link | None) -> None:
@@ -135,6 +145,18 @@ class Mirror:
                 if paths:
                     return length, first.metric, paths
         return 0, 0, []
+
+    def rival(self, place: Place, metric: int) -> Route | None:
+        """The route that the kernel prefers to one of ours with this metric."""
+        if place.table == MAIN_TABLE and (local := self.routes_at(place._replace(table=_LOCAL_TABLE))):
+            return local[0]
+        for route in self.routes_at(place):
+            if route.metric > metric:
+                break
+            links = (self.links.get(path.interface) for path in route.paths)
+            if self.paths(route) or any(it and not ignores_dead_routes(it, place.afi) for it in links):
+                return route
+        return None
 
     def paths(self, route: Route) -> list[Nexthop]:
         """Blackholes, and the paths whose link works."""

@@ -6,7 +6,6 @@ read afresh in a thread while the old one keeps answering; what arrived meanwhil
 """
 
 import asyncio
-import contextlib
 import ctypes
 import errno
 import logging
@@ -19,8 +18,8 @@ from bgpsrte.dataplane.group_table import id_range
 from bgpsrte.dataplane.interface import Options, TableKey
 from bgpsrte.dataplane.ledger import Audit
 from bgpsrte.dataplane.link import DELETE_LINK, NEW_LINK, unpack_link
-from bgpsrte.dataplane.mirror import Mirror, is_mirrored
-from bgpsrte.dataplane.netlink import REPLACE, U32, Message, Netlink, split
+from bgpsrte.dataplane.mirror import Mirror, is_anothers, is_mirrored, is_underlay
+from bgpsrte.dataplane.netlink import REPLACE, U32, Message, Netlink, in_thread, split
 from bgpsrte.dataplane.nexthop import DELETE_NEXTHOP, NEW_NEXTHOP, unpack_object
 from bgpsrte.dataplane.route import (
     AF_MPLS,
@@ -94,16 +93,7 @@ class Monitor:
             self._on_news(News(underlay=True))
 
     async def _read(self) -> Mirror:
-        netlink = Netlink()
-
-        def read() -> Mirror:
-            with contextlib.closing(netlink):
-                return Mirror.read(netlink, self._options.protocol)
-
-        try:
-            return await asyncio.to_thread(read)
-        finally:
-            netlink.abandoned = True
+        return await in_thread(lambda netlink: Mirror.read(netlink, self._options))
 
     async def _reread(self) -> None:
         while self._outdated:
@@ -178,8 +168,8 @@ class Monitor:
             self._doubt(Audit.EVERYTHING)
         elif ours or (flags & REPLACE and route.metric == self._options.metric):
             self._news.doubted.add(place)
-        if is_mirrored(body, self._options.protocol):
-            self._news.underlay = True
+        if is_anothers(body, self._options.protocol) and is_mirrored(place, route, self._options.metric):
+            self._news.underlay |= is_underlay(place, route)
             if new:
                 self._underlay.mirror.add_route(place, route, flags)
             else:

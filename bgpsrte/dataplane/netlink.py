@@ -7,19 +7,22 @@ The kernel handles requests inside `send`, so every refusal is waiting when that
 an acknowledgement, and none needs a sequence number: a refusal quotes the request.
 """
 
+import asyncio
 import contextlib
 import errno
 import os
 import socket
 import struct
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 from pyroute2.netlink import NETLINK_ROUTE
 from pyroute2.netlink.nlsocket import AsyncNetlinkSocket
 
 from bgpsrte.wire.text import printable
+
+_Answer = TypeVar("_Answer")
 
 # linux/netlink.h
 REQUEST, REPLACE, EXCLUSIVE, CREATE, APPEND = 0x1, 0x100, 0x200, 0x400, 0x800
@@ -173,6 +176,20 @@ class Netlink:
         with contextlib.suppress(BlockingIOError):
             while True:
                 yield from split(self.socket.recv(1 << 16, socket.MSG_DONTWAIT))
+
+
+async def in_thread(read: Callable[[Netlink], _Answer]) -> _Answer:
+    """Reads the caller's namespace on a new socket, beside the event loop."""
+    netlink = Netlink()
+
+    def run() -> _Answer:
+        with contextlib.closing(netlink):
+            return read(netlink)
+
+    try:
+        return await asyncio.to_thread(run)
+    finally:
+        netlink.abandoned = True
 
 
 def _batches(requests: Sequence[bytes], most_octets: int) -> Iterator[bytes]:

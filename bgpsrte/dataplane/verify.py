@@ -5,7 +5,7 @@ import errno
 from collections import Counter
 from collections.abc import Iterator
 
-from bgpsrte.dataplane.interface import Verdict
+from bgpsrte.dataplane.interface import Options, Verdict
 from bgpsrte.dataplane.ledger import Entry
 from bgpsrte.dataplane.legs import Unfit, group_members
 from bgpsrte.dataplane.netlink import Netlink, Refusal
@@ -18,12 +18,17 @@ _SAMPLES = 8
 
 
 def verify(
-    netlink: Netlink, protocol: int, underlay: KernelUnderlay, place: Place, entry: Entry | None
+    netlink: Netlink, options: Options, underlay: KernelUnderlay, place: Place, entry: Entry | None
 ) -> Verdict:
-    discards = entry.id if entry and not entry.wanted.legs else 0
-    route = _winner(netlink, protocol, underlay, place, discards)
-    if route is None:
+    protocol, unrivalled = options.protocol, underlay.mirror.rival(place, options.metric) is None
+    discards = entry.id if entry and unrivalled and not entry.wanted.legs else 0
+    found = _winner(netlink, protocol, underlay, place, discards)
+    if found is None:
         return Verdict(entry is None, "no route")
+    table, route = found
+    if table != place.table:
+        diverted = f"no route in use: the kernel takes one from table {table}"
+        return Verdict(False, diverted) if entry else Verdict(True, "no route")
     paths = _paths(netlink, route)
     words = "; ".join(f"{path} weight {n}" if len(paths) > 1 else str(path) for path, n in paths.items())
     if route.protocol != protocol:
@@ -51,30 +56,36 @@ def _paths(netlink: Netlink, route: Route) -> Counter[Nexthop]:
 
 def _winner(
     netlink: Netlink, protocol: int, underlay: KernelUnderlay, place: Place, discards: int
-) -> Route | None:
-    """The route that the kernel uses for exactly this prefix.
+) -> tuple[int, Route] | None:
+    """The table and route that the kernel uses for exactly this prefix, or for all of it in its stead.
 
     Linux looks up addresses, not prefixes. Reading the whole table is slow, and the last resort.
     """
     links = underlay.mirror.links.copy().items()
     vrf = next((index for index, link in links if link.vrf_table == place.table), 0)
-    for address in _addresses(place) if vrf or place.table == MAIN_TABLE else ():
+    addresses = list(_addresses(place)) if vrf or place.table == MAIN_TABLE else []
+    diverted = []
+    for address in addresses:
         answer = look_up(netlink, place.afi, address, vrf)
         if isinstance(answer, Refusal):
             if answer.code == errno.ENETUNREACH:
                 return None
             if answer.code == errno.EINVAL and discards:
                 # A blackhole answers with this error and does not name its route.
-                return Route(protocol, UNICAST, 0, discards, ())
+                return place.table, Route(protocol, UNICAST, 0, discards, ())
         elif answer[0] == place:
-            return answer[1]
-        elif answer[0].table == place.table and answer[0].prefix[0] < place.prefix[0]:
+            return place.table, answer[1]
+        elif answer[0].table != place.table:
+            diverted.append((answer[0].table, answer[1]))
+        elif answer[0].prefix[0] < place.prefix[0]:
             return None
+    if diverted and len(diverted) == len(addresses):
+        return diverted[0]
     bodies = dump_routes(netlink, place.afi, table=place.table)
     candidates = [
         unpack_route(body) for body in bodies if body[1] == place.prefix[0] and place.prefix[1:] in body
     ]
-    return next((route for found, route in candidates if found == place), None)
+    return next(((place.table, route) for found, route in candidates if found == place), None)
 
 
 def _addresses(place: Place) -> Iterator[bytes]:

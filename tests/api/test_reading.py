@@ -4,8 +4,9 @@ from xml.etree import ElementTree
 import pytest
 
 from bgpsrte.api import limits
+from bgpsrte.dataplane.interface import Traffic
 from tests.support.api import DATA, HEADEND, JSON, POLICIES, ROUTES, XML, serving
-from tests.support.engine import policy, route
+from tests.support.engine import key, policy, route
 from tests.support.waiting import eventually
 from tests.support.yang import found, validated
 
@@ -180,3 +181,19 @@ async def test_entry_without_state_still_has_its_keys():
         path = f"{HEADEND}/affinity=red?content=nonconfig"
         assert (await site.get(path)).json == {"bgpsrte:affinity": [{"name": "red"}]}
         assert ElementTree.fromstring((await site.get(path, Accept=XML)).text).findtext("{*}name") == "red"
+
+
+async def test_only_the_counters_that_an_answer_may_show_are_read(site, monkeypatch):
+    asked = []
+
+    async def counters(policy=None):
+        asked.append(policy)
+        return {key(): Traffic(3, 300)}
+
+    monkeypatch.setattr(site.dataplane, "counters", counters)
+    site.announce(policy([16002]))
+    for path in POLICY, f"{POLICY}/counters", POLICIES:
+        assert found((await site.get(path)).json, "pkts") == ["3"]
+    await site.get(f"{POLICY}/oper-state")
+    assert (await site.get(f"{POLICIES}/policy=100,192.0.2.4%25eth0")).status in (400, 404)
+    assert asked == [key(), key(), None]

@@ -183,3 +183,55 @@ async def test_stopping_removes_our_entries_only(rig):
     await rig.dataplane.stop(keep=False)
     assert (rig.routes(), rig.nexthops()) == ([], {})
     assert len(rig.head.show(f"route show {NET}")) == 1
+
+
+@pytest.mark.parametrize("table", [254, 1000])
+@pytest.mark.parametrize(("prefix", "gateway"), [("0.0.0.0/0", "10.0.2.9"), (NET6, "fd00:2::9")])
+async def test_a_route_that_anothers_goes_before_is_not_shown_as_programmed(rig, prefix, gateway, table):
+    at, theirs = place(prefix, table), f"{prefix} via {gateway} table {table} proto static"
+
+    async def comes_to(cause):
+        await eventually(lambda: rig.dataplane.route_status(*at).cause == cause)
+        assert rig.dataplane.route_status(*at).state is (State.REFUSED if cause else State.PROGRAMMED)
+        assert (await rig.dataplane.verify(*at)).agrees == (not cause)
+
+    rig.head.ip(f"route add {theirs} metric 20", f"route add {theirs} metric 5")
+    await rig.restart()
+    await rig.apply((ipv6 if prefix == NET6 else ipv4)(1, A6), routes(1, prefix, table=table))
+    await comes_to("a route of protocol 4, metric 5 goes before it")
+    rig.head.ip(f"route delete {theirs} metric 5")
+    await comes_to(None)
+    rig.head.ip(f"route add {theirs} metric 6")
+    await comes_to("a route of protocol 4, metric 6 goes before it")
+
+
+@pytest.mark.parametrize("ignored", [0, 1])
+@pytest.mark.parametrize(("prefix", "gateway", "version"), [(NET, "10.0.2.9", 4), (NET6, "fd00:2::9", 6)])
+async def test_anothers_route_without_a_carrier_goes_first_unless_ignored(
+    rig, prefix, gateway, version, ignored
+):
+    rig.head.sysctl(f"net.ipv{version}.conf.all.ignore_routes_with_linkdown={ignored}")
+    rig.head.ip(f"route add {prefix} via {gateway} metric 5")
+    rig.peer.ip("link set eth2 down")
+    await rig.apply((ipv4 if version == 4 else ipv6)(1, A6), routes(1, prefix))
+    await eventually(lambda: not rig.dataplane.underlay.route(ip_address(gateway)))
+    assert (await rig.dataplane.verify(*place(prefix))).agrees == bool(ignored)
+    state = rig.dataplane.route_status(*place(prefix)).state
+    assert state is (State.PROGRAMMED if ignored else State.REFUSED)
+
+
+@pytest.mark.parametrize(("prefix", "own"), [(NET, "10.0.1.1/32"), (NET6, "fd00:1::1/128")])
+async def test_verify_notices_a_rule_an_own_address_and_anothers_discard(rig, prefix, own):
+    group, family = (ipv4, "inet") if prefix == NET else (ipv6, "inet6")
+    await rig.apply(group(1, A6), routes(1, prefix, own))
+    assert rig.dataplane.route_status(*place(own)).state is State.REFUSED
+    assert not (await rig.dataplane.verify(*place(own))).agrees
+
+    rig.head.ip("route add default dev eth2 table 7", f"rule add to {prefix} table 7", family=family)
+    verdict = await rig.dataplane.verify(*place(prefix))
+    assert verdict == (False, "no route in use: the kernel takes one from table 7")
+
+    await rig.apply(group(1))
+    rig.head.ip(f"rule delete to {prefix} table 7", f"route add blackhole {prefix} metric 5", family=family)
+    await eventually(lambda: rig.dataplane.route_status(*place(prefix)).cause)
+    assert "metric 5" in (await rig.dataplane.verify(*place(prefix))).holds
