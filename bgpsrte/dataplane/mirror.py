@@ -20,6 +20,7 @@ from bgpsrte.dataplane.route import (
     UNICAST,
     Place,
     Route,
+    dead_interfaces,
     dump_labels,
     dump_routes,
     unpack_route,
@@ -58,6 +59,8 @@ class Mirror:
         self.objects: dict[int, NexthopObject] = {}
         self.labels: dict[int, Route] = {}
         self.connected: dict[TableKey, frozenset[Prefix]] = {}
+        self.dead: dict[Route, set[int]] = {}
+        """IPv4 multipath routes lose the paths on a link that loses its last address, until it has one."""
         self._tables: dict[TableKey, dict[Prefix, tuple[Route, ...]]] = {}
         """A prefix's routes are in the kernel's order: by metric, then as inserted."""
         self._lengths: dict[TableKey, set[int]] = {}
@@ -77,6 +80,8 @@ class Mirror:
                     place, route = unpack_route(body)
                     if is_mirrored(place, route, options.metric):
                         mirror.add_route(place, route, APPEND)
+                        if afi is Afi.IPV4 and len(route.paths) > 1 and (dead := dead_interfaces(body)):
+                            mirror.dead[route] = dead
         return mirror
 
     def set_link(self, index: int, link: Link | None) -> None:
@@ -88,6 +93,14 @@ class Mirror:
 
     def routes_at(self, place: Place) -> tuple[Route, ...]:
         return self._tables.get(place[:2], {}).get(place.prefix, ())
+
+    def is_ambiguous(self, place: Place, metric: int) -> bool:
+        """IPv6 holds routes of one metric here that are not one multipath route.
+
+        The kernel does not say which of them a new route replaces.
+        """
+        equals = [each for each in self.routes_at(place) if each.metric == metric]
+        return place.afi is Afi.IPV6 and len(equals) > 1 and not all(map(_has_gateway, equals))
 
     def add_route(self, place: Place, route: Route, flags: int) -> None:
         held, added = list(self.routes_at(place)), _parts(place, route)
@@ -138,7 +151,7 @@ class Mirror:
                 paths = self.paths(first)
                 if first.kind != UNICAST or any(not _forwards(path) for path in paths):
                     return length, first.metric, []
-                if address.version == 6 and first.paths and first.paths[0].gateway:
+                if address.version == 6 and _has_gateway(first):
                     # IPv6 keeps each equal-cost path as a route of its own.
                     siblings = [each for each in routes if each.metric == first.metric and each.paths]
                     paths = [path for each in siblings for path in self.paths(each) if path.gateway]
@@ -164,6 +177,8 @@ class Mirror:
         if held := self.objects.get(route.nexthop_id):
             members = [self.objects.get(member) for member, _ in held.members] or [held]
             paths = tuple(member.nexthop for member in members if member and member.nexthop)
+        elif self.dead and (dead := self.dead.get(route)):
+            paths = tuple(path for path in paths if path.interface not in dead)
         return [path for path in paths if not path.interface or self.is_usable(path.interface)]
 
     def is_usable(self, interface: int) -> bool:
@@ -185,6 +200,10 @@ def _parts(place: Place, route: Route) -> list[Route]:
     if place.afi is Afi.IPV6:
         return [route._replace(paths=(path,)) for path in route.paths]
     return [route]
+
+
+def _has_gateway(route: Route) -> bool:
+    return bool(route.paths and route.paths[0].gateway)
 
 
 def _on_several_links(routes: tuple[Route, ...]) -> bool:

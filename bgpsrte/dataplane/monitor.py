@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 _SOL_NETLINK, _ADD_MEMBERSHIP, _SO_ATTACH_FILTER = 270, 1, 26
 _GROUPS = {"link": 1, "IPv4 address": 5, "IPv4 route": 7, "IPv6 route": 11, "MPLS route": 27, "nexthop": 32}
-_DELETE_ADDRESS = 21
+_NEW_ADDRESS, _DELETE_ADDRESS = 20, 21
 _MOST_AT_ONCE = 512
 _SYSCTL_INTERVAL = 1.0
 _REREAD_DELAY = 1.0
@@ -157,6 +157,13 @@ class Monitor:
             self._note_link(kind == NEW_LINK, body)
         elif kind == _DELETE_ADDRESS:
             self._outdated = True
+        elif kind == _NEW_ADDRESS:
+            self._note_revival(U32.unpack_from(body, 4)[0])
+
+    def _note_revival(self, interface: int) -> None:
+        """Dead paths come back silently. A reading that is under way may have seen some."""
+        dead = self._underlay.mirror.dead.values()
+        self._outdated |= bool(self._rereading) or any(interface in each for each in dead)
 
     def _doubt(self, audit: Audit) -> None:
         self._news.audit = max(self._news.audit, audit)
@@ -170,10 +177,15 @@ class Monitor:
             self._news.doubted.add(place)
         if is_anothers(body, self._options.protocol) and is_mirrored(place, route, self._options.metric):
             self._news.underlay |= is_underlay(place, route)
+            mirror = self._underlay.mirror
             if new:
-                self._underlay.mirror.add_route(place, route, flags)
+                if flags & REPLACE and mirror.is_ambiguous(place, route.metric):
+                    self._outdated = True
+                if mirror.dead and route in mirror.dead:
+                    self._outdated = True
+                mirror.add_route(place, route, flags)
             else:
-                self._underlay.mirror.delete_route(place, route)
+                mirror.delete_route(place, route)
 
     def _note_label(self, new: bool, body: bytes) -> None:
         label, route = unpack_label(body)
@@ -214,6 +226,8 @@ class Monitor:
             # A lost carrier leaves plain routes in place, but not nexthop objects.
             nexthops = (each.nexthop for each in mirror.objects.values())
             self._outdated |= any(nexthop and nexthop.interface == index for nexthop in nexthops)
+        if old and link.usable > old.usable:
+            self._note_revival(index)
         if old and (not new or old.enabled != link.enabled):
             self._outdated = True
 

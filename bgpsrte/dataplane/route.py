@@ -44,11 +44,14 @@ ALREADY_SO = (errno.EEXIST, errno.ESRCH)
 
 _DESTINATION, _INTERFACE, _GATEWAY, _METRIC, _MULTIPATH, _TABLE = 1, 4, 5, 6, 9, 15
 _VIA, _NEW_LABELS, _ENCAP_TYPE, _ENCAP, _NEXTHOP_ID = 18, 19, 21, 22, 30
+_SOURCE, _ROUTE_METRICS = 7, 8
 _ANY_SCOPE = 255
+_DEAD = 1
 _TELL_TABLE, _FIB_MATCH = 0x1000, 0x2000
 _HEAD = struct.Struct("=BBxxBBBBI")
 """The rtmsg: family, prefix length, table, protocol, scope, type and flags."""
-_PATH = struct.Struct("=HxxI")
+_PATH = struct.Struct("=HBBI")
+"""The rtnexthop: length, flags, weight less one and interface."""
 _PACKERS = {afi: struct.Struct(f"=17sB38s{octets}s").pack for afi, octets in OCTETS.items()}
 _PLATFORM_LABELS = Path("/proc/sys/net/mpls/platform_labels")
 
@@ -62,6 +65,8 @@ class Route(NamedTuple):
     nexthop_id: int
     paths: tuple[Nexthop, ...]
     """Empty where there is a nexthop id."""
+    details: bytes = b""
+    """What else lets IPv4 hold two routes side by side: source address, MTU and the like, and weights."""
 
 
 class Place(NamedTuple):
@@ -97,16 +102,30 @@ def _unpack_path(family: int, interface: int, found: dict[int, bytes]) -> Nextho
     return unpack_nexthop(family, interface, gateway, number(found.get(_ENCAP_TYPE)), found.get(_ENCAP, b""))
 
 
+def _listed(found: dict[int, bytes]) -> Iterator[tuple[int, int, int, bytes]]:
+    """The flags, weight, interface and attributes of each path of a multipath route."""
+    listed = found.get(_MULTIPATH, b"")
+    while listed:
+        length, flags, weight, interface = _PATH.unpack_from(listed)
+        yield flags, weight, interface, listed[_PATH.size : length]
+        listed = listed[length:]
+
+
 def _unpack(body: bytes, found: dict[int, bytes]) -> Route:
     nexthop_id, paths = number(found.get(_NEXTHOP_ID)), []
+    details = found.get(_SOURCE, b"") + found.get(_ROUTE_METRICS, b"")
     if not nexthop_id:
-        listed = found.get(_MULTIPATH, b"")
-        while listed:
-            length, interface = _PATH.unpack_from(listed)
-            paths.append(_unpack_path(body[0], interface, attributes(listed[:length], _PATH.size)))
-            listed = listed[length:]
+        for _, weight, interface, described in _listed(found):
+            paths.append(_unpack_path(body[0], interface, attributes(described)))
+            details += bytes((weight,))
         paths = paths or [_unpack_path(body[0], number(found.get(_INTERFACE)), found)]
-    return Route(body[5], body[7], number(found.get(_METRIC)), nexthop_id, tuple(paths))
+    metric = number(found.get(_METRIC))
+    return Route(body[5], body[7], metric, nexthop_id, tuple(paths), details if body[0] == AF_INET else b"")
+
+
+def dead_interfaces(body: bytes) -> set[int]:
+    """Where the kernel has given up paths of a multipath route."""
+    return {interface for flags, _, interface, _ in _listed(attributes(body, _HEAD.size)) if flags & _DEAD}
 
 
 def unpack_route(body: bytes) -> tuple[Place, Route]:
@@ -168,7 +187,7 @@ def set_label(label: int, protocol: int, paths: Iterable[Nexthop], *, new: bool)
         if path.gateway:
             family = AF_INET if len(path.gateway) == 4 else AF_INET6
             details += attribute(_VIA, U16.pack(family) + path.gateway)
-        listed += _PATH.pack(_PATH.size + len(details), path.interface) + details
+        listed += _PATH.pack(_PATH.size + len(details), 0, 0, path.interface) + details
     body = _label_head(label, protocol) + attribute(_MULTIPATH, listed)
     return message(NEW_ROUTE, CREATE | (EXCLUSIVE if new else REPLACE), body)
 

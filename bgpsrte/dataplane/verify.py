@@ -79,7 +79,7 @@ def _winner(
             diverted.append((answer[0].table, answer[1]))
         elif answer[0].prefix[0] < place.prefix[0]:
             return None
-    if diverted and len(diverted) == len(addresses):
+    if place.table == MAIN_TABLE and len(diverted) == len(addresses):
         return diverted[0]
     bodies = dump_routes(netlink, place.afi, table=place.table)
     candidates = [

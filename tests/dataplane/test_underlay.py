@@ -99,3 +99,45 @@ async def test_the_matched_length_is_that_of_the_route_in_use(rig):
     rig.peer.ip("link set eth1 down")
     await eventually(lambda: hops(rig, V4) == [TWO])
     assert rig.dataplane.underlay.matched_length(ip_address(V4)) == 0
+
+
+def gateways(rig, address):
+    return {str(hop.gateway) for hop in rig.dataplane.underlay.route(ip_address(address))}
+
+
+async def heard(rig):
+    """Returns once all earlier notifications have been read."""
+    rig.head.ip("route add 203.0.113.99 via 10.0.2.2")
+    await eventually(lambda: gateways(rig, "203.0.113.99"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("via 10.0.1.2", "via 10.0.1.2 src 10.0.1.1"),
+        ("via 10.0.1.2 mtu 1400", "via 10.0.1.2 mtu 1300"),
+        ("nexthop via 10.0.1.2 nexthop via 10.0.1.3", "nexthop via 10.0.1.2 weight 2 nexthop via 10.0.1.3"),
+    ],
+)
+async def test_a_route_that_is_renewed_by_adding_and_then_deleting_stays(rig, old, new):
+    rig.head.ip(f"route add 192.0.2.4 {old}", f"route append 192.0.2.4 {new}", "route delete 192.0.2.4")
+    await heard(rig)
+    assert "10.0.1.2" in gateways(rig, "192.0.2.4")
+
+
+async def test_an_equal_cost_path_goes_and_returns_with_its_links_last_address(rig):
+    rig.head.ip("route add 192.0.2.4 nexthop via 10.0.1.2 nexthop via 10.0.2.2")
+    rig.head.ip("address delete 10.0.1.1/24 dev eth1")
+    await eventually(lambda: gateways(rig, "192.0.2.4") == {"10.0.2.2"})
+    rig.head.ip("address add 10.0.1.1/24 dev eth1")
+    await eventually(lambda: gateways(rig, "192.0.2.4") == {"10.0.1.2", "10.0.2.2"})
+
+
+async def test_an_ipv6_route_replaces_only_its_own_kind(rig):
+    rig.head.ip(
+        "route add 2001:db8::4 via fd00:1::2",
+        "route append 2001:db8::4 dev eth2",
+        "route replace blackhole 2001:db8::4",
+    )
+    await heard(rig)
+    await eventually(lambda: gateways(rig, "2001:db8::4") == {"fd00:1::2"})

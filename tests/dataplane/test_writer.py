@@ -110,8 +110,10 @@ async def test_a_refused_write_is_shown_and_tried_again(rig):
     assert rig.faults[-1].groups == {4: status.cause}
     assert await rig.dataplane.verify(*place("192.0.2.0/24")) == (False, "no route")
     await eventually(lambda: rig.dataplane.statistics().kernel_errors >= 3)
+    await eventually(lambda: rig.dataplane._writer._delay in (1, 2, 4, 8, 16))
     rig.head.sysctl("net.ipv6.conf.eth2.disable_ipv6=0")
     await eventually(lambda: not rig.faults[-1].groups)
+    assert rig.dataplane._writer._delay == 0.25
     assert rig.forwarding()["192.0.2.0/24"] == {"fd00:2::2": 1}
 
 
