@@ -103,9 +103,9 @@ class Bindings:
         return None if index is None else self.by_index.get(index)
 
     def advertisers(self, binding: Binding) -> Mapping[str, Binding]:
-        """The nodes that advertise the same SID for the prefix, each with its own flags."""
+        """The nodes that advertise the same SID for the prefix, each with its own best-ranked flags."""
         same = self._advertised_by_fec.get(binding.fec, ())
-        return {each.node: each for each in same if each.value == binding.value}
+        return {each.node: each for each in reversed(same) if each.value == binding.value}
 
     @cached_property
     def _advertised_by_fec(self) -> Mapping[Fec, list[Binding]]:

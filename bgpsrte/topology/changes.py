@@ -42,6 +42,7 @@ def compare(old: Network, new: Network) -> Changes | None:
         len(before) != len(old.edges)
         or old.router_areas != new.router_areas
         or old.multi_topology != new.multi_topology
+        or old.flex_specific != new.flex_specific
     ):
         return None
     raised: dict[str, set[EdgeKey]] = {}

@@ -6,6 +6,7 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 
 from bgpsrte.topology.config import TopologyConfig
+from bgpsrte.topology.copies import completed
 from bgpsrte.topology.hops import Hop, find_hops
 from bgpsrte.topology.labels import Block, index_of, label_at, usable
 from bgpsrte.wire.family import IPAddress
@@ -58,7 +59,7 @@ class Graph:
     @cached_property
     def hops(self) -> Sequence[Hop]:
         configured = self._config.links
-        return tuple(find_hops(self.nodes, configured, self.links[len(configured) :]))
+        return tuple(find_hops(self.nodes, configured, completed(self.nodes, self.links[len(configured) :])))
 
     def hops_from(self, node: str) -> Sequence[Hop]:
         return self._hops_by_node.get(node, ())
@@ -105,6 +106,17 @@ class Graph:
             if not each.readvertised and each.mapping_range is None and each.node in self.nodes
         ]
 
+    @cached_property
+    def hidden_from_level_1(self) -> frozenset[str]:
+        """The nodes with a SID of their own that they do not advertise in IS-IS level 1."""
+        known = {(each.node, each.prefix) for each in self.prefixes if each.in_level_1}
+        owners = defaultdict(set)
+        for each in self.originated:
+            if (each.sids or each.locator_algorithm is not None) and not self.is_configured(each):
+                owners[each.prefix].add(each.node)
+        alone = ((node, prefix) for prefix, nodes in owners.items() if len(nodes) == 1 for node in nodes)
+        return frozenset(node for node, prefix in alone if (node, prefix) not in known)
+
     def owners(self, address: IPAddress) -> Sequence[str]:
         """The routers that have the address as an ID, a host prefix or an interface, or in a locator."""
         if owners := self.node_addresses.get(address) or self._by_interface.get(address):
@@ -127,7 +139,7 @@ class Graph:
                 owners[each.prefix.network_address].add(each.node)
         named = defaultdict(set)
         for node in self.nodes.values():
-            for address in node.router_ids:
+            for address in () if node.pseudonode else node.router_ids:
                 named[address].add(node.id)
         if shared := [nodes for nodes in named.values() if len(nodes) > 1]:
             # A router that BGP or a static source also reports is, for our purposes, its IGP node.
@@ -181,6 +193,7 @@ def _merge(configured: list[Node], learnt: list[Node]) -> Node:
     if len(parts) == 1 and configured:
         return parts[0]
     router_ids = {address for part in parts for address in part.router_ids}
+    everywhere = any(part.overloaded for part in configured)
     return Node(
         parts[0].id,
         next((part.name for part in parts if part.name), ""),
@@ -196,4 +209,5 @@ def _merge(configured: list[Node], learnt: list[Node]) -> Node:
         tuple(sorted({each for part in parts for each in part.definitions}, key=repr)),
         any(part.pseudonode for part in parts),
         any(part.overloaded for part in parts),
+        frozenset().union(*(part.overloaded_in for part in parts if not everywhere)),
     )

@@ -1,11 +1,13 @@
 """Links that can carry traffic, as steps from router to router.
 
 A link learnt from BGP-LS counts only once its far end reports it too (the two-way check). The two
-links through a LAN's pseudonode become one hop, with the attributes of the link into the LAN.
+links through a LAN's pseudonode become one hop, with the attributes of the link into the LAN and
+the IGP metric of both.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from bgpsrte.wire.family import IPAddress
@@ -62,39 +64,72 @@ def find_hops(nodes: Mapping[str, Node], configured: Sequence[Link], learnt: Seq
     for position, link in enumerate(links):
         if link.local == link.remote or link.local not in nodes or link.remote not in nodes:
             continue
-        back = _reverse(link, between.get((link.remote, link.local, link.area), ()))
+        candidates = between.get((link.remote, link.local, link.area), ())
+        siblings = between[link.local, link.remote, link.area]
+        back = _reverse(link, candidates)
+        if back and len(siblings) > 1:
+            rival = _reverse(back, siblings)
+            # One report vouches for one link: the one that it fits best.
+            if rival and _remoteness(rival, back) < _remoteness(link, back):
+                back = None
+        elif not back and len(candidates) == len(siblings) == 1:
+            # A pseudonode has no interfaces, and producers differ in what they write for its end.
+            back = candidates[0] if nodes[link.local].pseudonode or nodes[link.remote].pseudonode else None
         if back or position < len(configured):
             hop = Hop(link, link.remote, None, back)
             if not nodes[link.local].pseudonode:
                 direct.append(hop)
             elif not nodes[link.remote].pseudonode:
-                from_lan[link.local, link.area].append(hop)
+                free = link._replace(igp_metric=0) if position < len(configured) else link
+                from_lan[link.local, link.area].append(hop._replace(link=free))
     for hop in direct:
         if not nodes[hop.target].pseudonode:
             yield hop
             continue
         for onward in from_lan[hop.target, hop.link.area]:
             if onward.target != hop.link.local:
-                yield Hop(hop.link, onward.target, onward.link, onward.back)
+                yield Hop(_across(hop.link, onward.link), onward.target, onward.link, onward.back)
+
+
+def _across(into: Link, onward: Link) -> Link:
+    """Leaving a LAN is free, except under a reverse or two-part metric (RFC 8500 3.3, RFC 8042)."""
+    if not onward.igp_metric or into.igp_metric is None:
+        return into
+    return into._replace(igp_metric=into.igp_metric + onward.igp_metric, in_spf=into.in_spf and onward.in_spf)
 
 
 def _interface(link: Link) -> Interface:
-    if link.local_addresses:
-        return link.local, link.remote, int(link.local_addresses[0])
-    return link.local, link.remote, -(link.local_interface or 0)
+    """By identifier if there is one: an interface may have several addresses, or borrow another's."""
+    if link.local_interface or not link.local_addresses:
+        return link.local, link.remote, link.local_interface or 0
+    return link.local, link.remote, int(link.local_addresses[0]) << 32
 
 
 def _reverse(link: Link, candidates: Sequence[Link]) -> Link | None:
     """Among parallel links, the one whose addresses and identifiers do not contradict this one's."""
-    for back in candidates:
-        if (
-            _agree(link.remote_addresses, back.local_addresses)
-            and _agree(link.local_addresses, back.remote_addresses)
-            and _same(link.remote_interface, back.local_interface)
-            and _same(link.local_interface, back.remote_interface)
-        ):
-            return back
-    return None
+    possible = [
+        back
+        for back in candidates
+        if _agree(link.remote_addresses, back.local_addresses)
+        and _agree(link.local_addresses, back.remote_addresses)
+        and _same(link.remote_interface, back.local_interface)
+        and _same(link.local_interface, back.remote_interface)
+    ]
+    if len(possible) > 1:
+        return min(possible, key=lambda back: _remoteness(link, back))
+    return possible[0] if possible else None
+
+
+def _remoteness(link: Link, back: Link) -> tuple[bool, int]:
+    """Least for an end that names the other, then for the two addresses most likely to share a subnet."""
+    named = (
+        not set(link.remote_addresses).isdisjoint(back.local_addresses)
+        or not set(link.local_addresses).isdisjoint(back.remote_addresses)
+        or (link.remote_interface or 0) == back.local_interface
+        or (back.remote_interface or 0) == link.local_interface
+    )
+    pairs = product(link.local_addresses, back.local_addresses)
+    return not named, min((int(a) ^ int(b) for a, b in pairs if a.version == b.version), default=2**128)
 
 
 def _agree(ours: tuple[IPAddress, ...], theirs: tuple[IPAddress, ...]) -> bool:

@@ -1,8 +1,9 @@
 """Where the IGP sends a packet that carries a prefix SID of one algorithm.
 
 Shortest paths are found over all areas at once. Real routers prefer some areas to others, so an answer
-is `certain` only if every branch lies in each area that the two ends share. A link whose metric is
-unknown counts as free, and makes any answer that it could be part of uncertain.
+is `certain` only if every branch lies in each area that the two ends share, and likewise from each router
+on the way. A link whose metric is unknown counts as free, and makes any answer that it could be part of
+uncertain.
 """
 
 from collections import defaultdict
@@ -15,6 +16,8 @@ from typing import NamedTuple
 from bgpsrte.topology.network import Edge, Network
 from bgpsrte.wire.family import IPNetwork
 from bgpsrte.wire.link_state import SPF, STRICT_SPF, FlexAlgorithm, FlexAttributes
+from bgpsrte.wire.link_state_nlri import is_area_of
+from bgpsrte.wire.link_state_tlv import Protocol
 
 _CACHED_DISTANCES = 2_000_000
 
@@ -58,8 +61,12 @@ class Igp:
             return [float(e.hop.link.igp_metric or 0) if e.hop.link.in_spf else inf for e in edges]
         if not self.definition or not self.known:
             return [inf] * len(edges)
+        # RFC 9350 12: the general attributes stand in only where BGP-LS reports no specific ones at all.
+        specific = self.network.flex_specific
         return [
-            _flexible_weight(edge, self.definition) if {edge.source, edge.target} <= self.members else inf
+            _flexible_weight(edge, self.definition, edge.hop.link.area in specific)
+            if {edge.source, edge.target} <= self.members
+            else inf
             for edge in edges
         ]
 
@@ -124,6 +131,9 @@ class Igp:
             return Branches((), certain=False)
         shared = network.router_areas[source] & network.router_areas[target]
         certain = bool(shared)
+        if not network.one_area and network.routers[target].id in network.graph.hidden_from_level_1:
+            # Level 2 is not passed down by default (RFC 5302 1), so level 1 has no route for the SID.
+            certain = not all(is_area_of(Protocol.ISIS_L1, area) for area in shared)
         found = []
         seen = {source, target}
         waiting = [target]
@@ -137,7 +147,21 @@ class Igp:
                         seen.add(previous)
                         waiting.append(previous)
         found.sort()
-        return Branches([edge for _, edge in found], certain and seen <= self.members)
+        edges = [edge for _, edge in found]
+        return Branches(edges, certain and seen <= self.members and self._kept_to(edges, target))
+
+    def _kept_to(self, edges: Sequence[int], target: int) -> bool:
+        """False if a router on the way shares an area with the target that the rest of the way leaves."""
+        network = self.network
+        if network.one_area:
+            return True
+        everywhere = network.router_areas[target]
+        within = {target: everywhere}
+        for number in reversed(edges):
+            edge = network.edges[number]
+            rest = within[edge.target] & network.edge_areas[number]
+            within[edge.source] = within.get(edge.source, everywhere) & rest
+        return all(network.router_areas[router] & everywhere <= areas for router, areas in within.items())
 
     def _weights_from(self, source: int) -> Sequence[float]:
         if source not in self.network.overloaded:
@@ -150,16 +174,17 @@ class Igp:
     @cached_property
     def _transit_weights(self) -> Sequence[float]:
         weights = list(self.weights)
-        for router in self.network.overloaded:
-            for edge in self.network.out_of[router]:
-                weights[edge] = inf
+        for edge in self.network.no_transit:
+            weights[edge] = inf
         return weights
 
 
-def _flexible_weight(edge: Edge, definition: FlexAlgorithm) -> float:
+def _flexible_weight(edge: Edge, definition: FlexAlgorithm, specific_only: bool) -> float:
     """The pruning rules of RFC 9350 13."""
     link = edge.hop.link
     seen = link.flex or FlexAttributes(link.te_metric, link.delay, link.affinity, link.srlgs)
+    if specific_only and not link.flex_specific:
+        seen = FlexAttributes(None, None, 0, frozenset())
     metric = (link.igp_metric or 0, seen.delay, seen.te_metric)[definition.metric_type]
     if (
         metric is None

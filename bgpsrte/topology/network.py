@@ -16,13 +16,12 @@ from bgpsrte.topology.graph import Graph
 from bgpsrte.topology.hops import Hop, Interface
 from bgpsrte.topology.intent import Metric
 from bgpsrte.wire.family import IPAddress
-from bgpsrte.wire.link_state import Link
+from bgpsrte.wire.link_state import IPV6_TOPOLOGY, Link
+from bgpsrte.wire.link_state_nlri import is_area_of
+from bgpsrte.wire.link_state_tlv import OSPF
 
 if TYPE_CHECKING:
     from rustworkx import PyDiGraph
-
-_IPV6_TOPOLOGY = 2
-"""RFC 5120 7.5."""
 
 Key = TypeVar("Key")
 EdgeKey = tuple[Interface, str, str]
@@ -40,8 +39,9 @@ class Network:
     def __init__(self, graph: Graph, ip_version: int) -> None:
         self.graph = graph
         self.ip_version = ip_version
-        self.multi_topology = any(link.topology == _IPV6_TOPOLOGY for link in graph.links)
-        topology = _IPV6_TOPOLOGY if self.multi_topology and ip_version == 6 else 0
+        reported = {(link.area, link.topology) for link in graph.links}
+        used = _topologies(reported, ip_version)
+        self.multi_topology = _topologies(reported, 4) != _topologies(reported, 6)
         self.routers = [node for node in graph.nodes.values() if not node.pseudonode]
         self.numbers = numbers = {node.id: number for number, node in enumerate(self.routers)}
         self.edges = [
@@ -49,7 +49,7 @@ class Network:
                 (hop.interface, hop.target, hop.link.area), numbers[hop.link.local], numbers[hop.target], hop
             )
             for hop in graph.hops
-            if hop.link.topology == topology
+            if (hop.link.area, hop.link.topology) in used
         ]
         self.edges.sort(key=lambda edge: edge.key)
         self.into: list[list[tuple[int, int]]] = [[] for _ in self.routers]
@@ -97,26 +97,71 @@ class Network:
 
     @cached_property
     def overloaded(self) -> frozenset[int]:
-        return frozenset(number for number, node in enumerate(self.routers) if node.overloaded)
+        """The routers that no path of ours crosses, even if the IGP does in some of their areas."""
+        flagged = (number for number, node in enumerate(self.routers) if node.overloaded)
+        return frozenset((*flagged, *(self.edges[edge].source for edge in self.no_transit)))
+
+    @cached_property
+    def no_transit(self) -> frozenset[int]:
+        """The edges that the IGP uses only for their source's own traffic."""
+        return frozenset(
+            edge
+            for node, edges in zip(self.routers, self.out_of, strict=True)
+            if node.overloaded or node.overloaded_in
+            for edge in edges
+            if not node.overloaded_in or self.edges[edge].hop.link.area in node.overloaded_in
+        )
+
+    @cached_property
+    def flex_specific(self) -> frozenset[str]:
+        """The areas for which BGP-LS reports link attributes of flexible algorithms."""
+        return frozenset(link.area for link in self.graph.links if link.flex_specific)
+
+    @cached_property
+    def one_area(self) -> bool:
+        return len({edge.hop.link.area for edge in self.edges}) < 2
+
+    @cached_property
+    def _areas(self) -> Sequence[str]:
+        """By edge. BGP-LS gives all IS-IS level 1 areas one name, so each connected part gets its own."""
+        if self.one_area:
+            return [edge.hop.link.area for edge in self.edges]
+        names = [""] * len(self.edges)
+        for first, edge in enumerate(self.edges):
+            if names[first]:
+                continue
+            area, waiting, seen = edge.hop.link.area, [edge.source], {edge.source}
+            for router in waiting:
+                onward = ((number, self.edges[number].target) for number in self.out_of[router])
+                for number, neighbor in (*onward, *self.into[router]):
+                    if self.edges[number].hop.link.area == area:
+                        names[number] = f"{area} of {edge.source}"
+                        if neighbor not in seen:
+                            seen.add(neighbor)
+                            waiting.append(neighbor)
+        return names
 
     @cached_property
     def edge_areas(self) -> Sequence[frozenset[str]]:
-        """By edge, all the areas in which its interface is advertised with this IGP metric."""
-        if len(names := frozenset(edge.hop.link.area for edge in self.edges)) == 1:
-            return [names] * len(self.edges)
+        """By edge, all the areas in which its interface is advertised with this IGP metric and overload."""
+        if self.one_area:
+            return [frozenset(self._areas[:1])] * len(self.edges)
         areas = defaultdict(set)
-        keys = [(edge.key[:2], edge.hop.link.igp_metric) for edge in self.edges]
-        for key, edge in zip(keys, self.edges, strict=True):
-            areas[key].add(edge.hop.link.area)
+        keys = [
+            (edge.key[:2], edge.hop.link.igp_metric, number in self.no_transit)
+            for number, edge in enumerate(self.edges)
+        ]
+        for key, area in zip(keys, self._areas, strict=True):
+            areas[key].add(area)
         return [frozenset(areas[key]) for key in keys]
 
     @cached_property
     def router_areas(self) -> Sequence[frozenset[str]]:
         areas: list[set[str]] = [set() for _ in self.routers]
-        for edge in self.edges:
+        for edge, area in zip(self.edges, self._areas, strict=True):
             if edge.hop.link.in_spf:
-                areas[edge.source].add(edge.hop.link.area)
-                areas[edge.target].add(edge.hop.link.area)
+                areas[edge.source].add(area)
+                areas[edge.target].add(area)
         return [frozenset(each) for each in areas]
 
     def touching(self, address: IPAddress) -> set[int]:
@@ -176,7 +221,31 @@ class Network:
         """What fails as one. Topologies name a cable differently, so there parallel ones count as one."""
         if self.multi_topology and not edge.hop.onward:
             return frozenset((edge.hop.link.local, edge.hop.target))
-        return edge.hop.medium
+        return self._lans[edge.hop.link.remote] if edge.hop.onward else edge.hop.medium
+
+    @cached_property
+    def _lans(self) -> Mapping[str, frozenset[str]]:
+        """By pseudonode, all that stand for its LAN: each level and protocol elects its own."""
+        lans: dict[str, frozenset[str]] = {}
+        first_seen: dict[Hashable, str] = {}
+        for link in dict.fromkeys(hop.link for hop in self.graph.hops if hop.onward):
+            same = lans.setdefault(link.remote, frozenset((link.remote,)))
+            names = (link.local_interface,) if link.local_interface else link.local_addresses
+            for name in names:
+                same |= lans[first_seen.setdefault((link.local, name), link.remote)]
+            lans.update(dict.fromkeys(same, same))
+        return lans
+
+
+def _topologies(reported: set[tuple[str, int]], ip_version: int) -> set[tuple[str, int]]:
+    """Of these areas with their multi-topology IDs, those that route the IP version."""
+    v2, v3 = ({each for each in reported if is_area_of(protocol, each[0])} for protocol in OSPF)
+    others = reported - v2 - v3
+    ospf = (v3 or v2) if ip_version == 6 else (v2 or v3)
+    ipv6 = {each for each in others if each[1] == IPV6_TOPOLOGY and ip_version == 6}
+    if ipv6 and not v3:
+        return ipv6
+    return ipv6 | {each for each in (ospf if ipv6 else ospf | others) if each[1] == 0}
 
 
 def _bits(mask: int) -> list[int]:

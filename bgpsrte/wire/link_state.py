@@ -13,6 +13,9 @@ from bgpsrte.wire.sr_policy import Plane, Sid
 SPF = 0
 STRICT_SPF = 1
 
+IPV6_TOPOLOGY = 2
+"""RFC 5120 7.5."""
+
 
 class LabelRange(NamedTuple):
     """Both bounds are inside."""
@@ -76,6 +79,8 @@ class Node(NamedTuple):
     """It stands for a LAN."""
     overloaded: bool = False
     """It carries no transit traffic."""
+    overloaded_in: frozenset[str] = frozenset()
+    """The areas, as links name them, where the IGP goes round it. If empty, `overloaded` holds for all."""
 
     @property
     def router_id(self) -> IPv4Address | None:
@@ -136,6 +141,8 @@ class Link(NamedTuple):
     """None when they are the same as above."""
     topology: int = 0
     """The multi-topology ID."""
+    flex_specific: bool = False
+    """It has application-specific attributes that flexible algorithms may read (RFC 9294)."""
 
 
 class PrefixSid(NamedTuple):
@@ -160,3 +167,5 @@ class IgpPrefix(NamedTuple):
     """Set when the node is only a mapping server: how many prefixes from this one on it binds."""
     readvertised: bool = False
     """The node passes it on from another area, level or protocol."""
+    in_level_1: bool = False
+    """It is reported from IS-IS level 1."""

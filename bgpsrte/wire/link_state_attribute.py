@@ -10,6 +10,7 @@ from math import isfinite
 from struct import unpack
 
 from bgpsrte.wire.link_state import (
+    IPV6_TOPOLOGY,
     AdjacencySid,
     EndSid,
     FlexAlgorithm,
@@ -21,7 +22,14 @@ from bgpsrte.wire.link_state import (
     Node,
     PrefixSid,
 )
-from bgpsrte.wire.link_state_nlri import LINK_IDENTIFIERS, Subject, igp_router_id, interface_identifiers
+from bgpsrte.wire.link_state_nlri import (
+    LINK_IDENTIFIERS,
+    MULTI_TOPOLOGY,
+    Subject,
+    area_name,
+    igp_router_id,
+    interface_identifiers,
+)
 from bgpsrte.wire.link_state_tlv import ISIS, MalformedLinkState, Tlvs, at_least, number, walk
 from bgpsrte.wire.sr_policy import LAST_LABEL
 from bgpsrte.wire.text import escaped
@@ -37,7 +45,7 @@ _TE_METRIC, _IGP_METRIC, _SRLG, _ADJACENCY_SID, _LAN_ADJACENCY_SID = 1092, 1095,
 _END_X, _ISIS_LAN_END_X, _OSPF_LAN_END_X = 1106, 1107, 1108
 _DELAY, _MIN_MAX_DELAY, _APPLICATION_SPECIFIC, _EXTENDED_ADMIN_GROUP = 1114, 1115, 1122, 1173
 _PREFIX_METRIC, _PREFIX_SID, _RANGE, _SID_LABEL, _LOCATOR, _PREFIX_FLAGS = 1155, 1158, 1159, 1161, 1162, 1170
-_ENDPOINT_BEHAVIOR = 1250
+_IGP_FLAGS, _ENDPOINT_BEHAVIOR = 1152, 1250
 
 # 2,048 groups, more than IS-IS can carry. Each set bit costs an index entry and a node of the state tree.
 _MASK_LENGTHS = range(0, 257, 4)
@@ -46,7 +54,7 @@ _LENGTHS: dict[int, Container[int]] = {
     **dict.fromkeys((_PREFIX_METRIC, _ENDPOINT_BEHAVIOR), (4,)),
     **dict.fromkeys((_SRLG, _EXCLUDE_SRLG), at_least(0, 4)),
     **dict.fromkeys((_EXTENDED_ADMIN_GROUP, _EXCLUDE_ANY, _INCLUDE_ANY, _INCLUDE_ALL), _MASK_LENGTHS),
-    **dict.fromkeys((_NODE_MSD, _LINK_MSD), at_least(0, 2)),
+    **dict.fromkeys((_NODE_MSD, _LINK_MSD, MULTI_TOPOLOGY), at_least(0, 2)),
     **dict.fromkeys((_SR_CAPABILITIES, _SRLB), at_least(2)),
     **dict.fromkeys((_FLEX_ALGORITHM, _APPLICATION_SPECIFIC, _RANGE), at_least(4)),
     **dict.fromkeys((_ADJACENCY_SID, _PREFIX_SID), (7, 8)),
@@ -85,7 +93,7 @@ def describe(subject: Subject, attribute: bytes) -> tuple[Fact, ...]:
             if not (behavior := tlvs.first(_ENDPOINT_BEHAVIOR)):
                 return ()
             return (node._replace(end_sids=(EndSid(sid, behavior[3], number(behavior[:2])),)),)
-    return (_node(node, tlvs),)
+    return (_node(node, tlvs)._replace(overloaded_in=_overloaded_in(subject, tlvs)),)
 
 
 def _node(node: Node, tlvs: Tlvs) -> Node:
@@ -98,6 +106,16 @@ def _node(node: Node, tlvs: Tlvs) -> Node:
         definitions=tuple(map(_definition, tlvs.all(_FLEX_ALGORITHM))),
         overloaded=bool(number(tlvs.first(_NODE_FLAGS)) & 0x80),
     )
+
+
+def _overloaded_in(subject: Subject, tlvs: Tlvs) -> frozenset[str]:
+    """Each level has its own overload bit, and so has each topology but the first (RFC 5120 4, 7.1)."""
+    listed = tlvs.first(MULTI_TOPOLOGY)
+    entries = [number(listed[start : start + 2]) for start in range(0, len(listed), 2)]
+    topologies = {entry & 0xFFF for entry in entries if entry & 0x8000 and subject.protocol in ISIS} - {0}
+    if number(tlvs.first(_NODE_FLAGS)) & 0x80:
+        topologies.update((0,) if entries else (0, IPV6_TOPOLOGY))
+    return frozenset(area_name(subject.protocol, subject.ospf_area, each) for each in topologies)
 
 
 def _label_ranges(value: bytes) -> tuple[LabelRange, ...]:
@@ -153,9 +171,14 @@ def _link(link: Link, subject: Subject, tlvs: Tlvs) -> Link:
         metric &= 0x3F
     local_interface, remote_interface = interface_identifiers(tlvs)
     policy = _for_application(tlvs, _SR_POLICY_APPLICATION) or tlvs
-    flex = _for_application(tlvs, _FLEX_APPLICATION) or tlvs
+    flex = _for_application(tlvs, _FLEX_APPLICATION)
     ours = _attributes(policy, _DELAY, _MIN_MAX_DELAY)
-    theirs = _attributes(flex, _MIN_MAX_DELAY, _DELAY)
+    theirs = _attributes(flex or tlvs, _MIN_MAX_DELAY, _DELAY)
+    sids = [*_adjacency_labels(subject, tlvs), *_end_x_sids(subject, tlvs)]
+    designated, is_ospf_lan, _ = link.remote.partition("-")
+    if is_ospf_lan:
+        # RFC 8665 7.4.2, RFC 9513 9.1: a SID that names no neighbour leads to the designated router.
+        sids = [each._replace(neighbor=each.neighbor or designated) for each in sids]
     return link._replace(
         local_interface=link.local_interface or local_interface,
         remote_interface=link.remote_interface or remote_interface,
@@ -166,10 +189,11 @@ def _link(link: Link, subject: Subject, tlvs: Tlvs) -> Link:
         srlgs=ours.srlgs,
         bandwidth=_bandwidth(tlvs),
         msd=_msd(tlvs.first(_LINK_MSD)),
-        sids=(*_adjacency_labels(subject, tlvs), *_end_x_sids(subject, tlvs)),
+        sids=tuple(sids),
         # RFC 5305 3: such a link is for traffic engineering only.
         in_spf=link.in_spf and metric != _ISIS_MAXIMUM_METRIC,
         flex=None if theirs == ours else theirs,
+        flex_specific=flex is not None,
     )
 
 
@@ -272,9 +296,13 @@ def _prefixes(prefix: IgpPrefix, isis: bool, tlvs: Tlvs) -> Iterator[IgpPrefix]:
     if _RANGE in tlvs and _PREFIX_METRIC not in tlvs and _IGP_METRIC not in tlvs:
         return
     locator = tlvs.first(_LOCATOR)
-    leaked = isis and (
-        number(tlvs.first(_PREFIX_FLAGS)[:1]) & 0x40
-        or any(value[0] & 0x80 for value in tlvs.all(_PREFIX_SID, _LOCATOR))
+    leaked = (
+        isis
+        and (
+            number(tlvs.first(_PREFIX_FLAGS)[:1]) & 0xC0  # External or re-advertised (RFC 7794 2.1).
+            or number(tlvs.first(_IGP_FLAGS)[:1]) & 0x80  # Up/down (RFC 9552 5.3.3.1).
+            or any(value[0] & 0x80 for value in tlvs.all(_PREFIX_SID, _LOCATOR))
+        )
     )
     yield prefix._replace(
         metric=tlvs.number(_PREFIX_METRIC) or number(locator[4:8]),

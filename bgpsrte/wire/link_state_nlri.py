@@ -7,12 +7,13 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 from itertools import pairwise
 from typing import NamedTuple
 
-from bgpsrte.wire.family import IPNetwork
+from bgpsrte.wire.family import IPAddress, IPNetwork
 from bgpsrte.wire.link_state import EndSid, IgpPrefix, Link, Node
 from bgpsrte.wire.link_state_tlv import (
     ISIS,
     OSPF,
     MalformedLinkState,
+    Protocol,
     Tlvs,
     at_least,
     number,
@@ -28,12 +29,12 @@ class _Type(IntEnum):
     SRV6_SID = 6
 
 
-LINK_IDENTIFIERS = 258
+LINK_IDENTIFIERS, MULTI_TOPOLOGY = 258, 263
 _LOCAL_NODE, _REMOTE_NODE = 256, 257
 _IPV4_INTERFACE, _IPV4_NEIGHBOR, _IPV6_INTERFACE, _IPV6_NEIGHBOR = 259, 260, 261, 262
-_MULTI_TOPOLOGY, _OSPF_ROUTE_TYPE, _REACHABILITY, _SRV6_SID = 263, 264, 265, 518
+_OSPF_ROUTE_TYPE, _REACHABILITY, _SRV6_SID = 264, 265, 518
 _AS, _BGP_LS_ID, _OSPF_AREA, _IGP_ROUTER_ID, _BGP_ROUTER_ID = 512, 513, 514, 515, 516
-_INTER_AREA = 2
+_INTER_AREA, _EXTERNAL = 2, range(3, 7)
 
 _TYPES = frozenset(_Type)
 _LENGTHS: dict[int, Container[int]] = {
@@ -42,7 +43,7 @@ _LENGTHS: dict[int, Container[int]] = {
     _IPV4_NEIGHBOR: (4,),
     _IPV6_INTERFACE: (16,),
     _IPV6_NEIGHBOR: (16,),
-    _MULTI_TOPOLOGY: at_least(2, 2),
+    MULTI_TOPOLOGY: at_least(2, 2),
     _OSPF_ROUTE_TYPE: (1,),
     _REACHABILITY: range(1, 18),
     _SRV6_SID: (16,),
@@ -62,6 +63,7 @@ class Subject(NamedTuple):
     """What the IDs of this node and its neighbours begin with."""
     node: Node
     value: Node | Link | IgpPrefix | EndSid
+    ospf_area: int = 0
 
     def __str__(self) -> str:
         match self.value:
@@ -89,15 +91,15 @@ def decode_nlri(nlri: bytes) -> Subject | None:
     value: Node | Link | IgpPrefix | EndSid = node
     if kind == _Type.LINK:
         remote = _node(protocol, instance, _required(tlvs, _REMOTE_NODE))[2]
-        topology = number(tlvs.first(_MULTI_TOPOLOGY)[:2]) & 0xFFF
+        topology = number(tlvs.first(MULTI_TOPOLOGY)[:2]) & 0xFFF
         value = Link(
             node.id,
             remote.id,
-            tuple(map(ip_address, tlvs.all(_IPV4_INTERFACE, _IPV6_INTERFACE))),
-            tuple(map(ip_address, tlvs.all(_IPV4_NEIGHBOR, _IPV6_NEIGHBOR))),
+            _addresses(tlvs.all(_IPV4_INTERFACE, _IPV6_INTERFACE)),
+            _addresses(tlvs.all(_IPV4_NEIGHBOR, _IPV6_NEIGHBOR)),
             *interface_identifiers(tlvs),
             igp_metric=None,
-            area=f"{protocol}/{area}/{topology}",
+            area=area_name(protocol, area, topology),
             in_spf=protocol in ISIS + OSPF,
             topology=topology,
         )
@@ -105,8 +107,24 @@ def decode_nlri(nlri: bytes) -> Subject | None:
         value = EndSid(IPv6Address(_required(tlvs, _SRV6_SID)))
     elif kind != _Type.NODE:
         prefix = _prefix(_required(tlvs, _REACHABILITY), 4 if kind == _Type.IPV4_PREFIX else 16)
-        value = IgpPrefix(node.id, prefix, readvertised=tlvs.number(_OSPF_ROUTE_TYPE) == _INTER_AREA)
-    return Subject(protocol, scope, node, value)
+        route_type = tlvs.number(_OSPF_ROUTE_TYPE) or 0
+        # A router may redistribute its own loopback.
+        foreign = route_type in _EXTERNAL and prefix.network_address not in node.router_ids
+        value = IgpPrefix(
+            node.id,
+            prefix,
+            readvertised=foreign or route_type == _INTER_AREA,
+            in_level_1=protocol == Protocol.ISIS_L1,
+        )
+    return Subject(protocol, scope, node, value, area)
+
+
+def area_name(protocol: int, ospf_area: int, topology: int) -> str:
+    return f"{protocol}/{ospf_area}/{topology}"
+
+
+def is_area_of(protocol: int, area: str) -> bool:
+    return area.startswith(f"{protocol}/")
 
 
 def interface_identifiers(tlvs: Tlvs) -> tuple[int | None, int | None]:
@@ -122,6 +140,11 @@ def igp_router_id(value: bytes) -> str:
     if len(value) == 8:
         return f"{IPv4Address(value[:4])}-{IPv4Address(value[4:])}"
     return str(ip_address(value))
+
+
+def _addresses(values: list[bytes]) -> tuple[IPAddress, ...]:
+    """Zero stands for none, as for the neighbour on a LAN (RFC 3630 2.5.4)."""
+    return tuple(ip_address(value) for value in values if any(value))
 
 
 def _descriptors(data: bytes) -> Tlvs:

@@ -179,7 +179,7 @@ def test_everything_advertised_is_learnt():
     config = network((1, 2), nodes=[NODE], extra=[PREFIX, mapped, leaked])
     config = config._replace(links=(*config.links, LINK))
     topology = learnt(*advertisements(config))
-    assert set(topology.nodes.values()) == set(config.nodes)
+    assert {each._replace(overloaded_in=frozenset()) for each in topology.nodes.values()} == set(config.nodes)
     assert set(topology.links) == set(config.links)
     assert set(topology.prefixes) == set(config.prefixes)
 
