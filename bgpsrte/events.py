@@ -83,6 +83,8 @@ class RefreshMarker(NamedTuple):
     peer: IPAddress
     family: Family
     begins: bool
+    end_of_rib: bool = False
+    """This end also stands for End-of-RIB, on a session that was relearned by the refresh."""
 
 
 Event = Neighbors | SessionUp | SessionDown | Updates | RefreshMarker

@@ -57,6 +57,8 @@ class Rib:
             self._down(peer, event.reason, now, graceful=not event.notified)
         else:
             self._refresh_marker(peer, event, now)
+            if event.end_of_rib:
+                self._end_of_rib(peer, event.family)
 
     def deadline(self) -> float | None:
         return min((t for peer in self.peers.values() for t in peer.stale_until.values()), default=None)
@@ -137,9 +139,12 @@ class Rib:
                 if nlri and advertisement.family not in peer.disabled:
                     self._announce(peer, peer.session, advertisement, nlri, now)
             if end_of_rib:
-                peer.complete.add(end_of_rib)
-                if end_of_rib not in peer.refreshing:
-                    self._purge(peer, end_of_rib, "End-of-RIB came without them")
+                self._end_of_rib(peer, end_of_rib)
+
+    def _end_of_rib(self, peer: Peer, family: Family) -> None:
+        peer.complete.add(family)
+        if family not in peer.refreshing:
+            self._purge(peer, family, "End-of-RIB came without them")
 
     def _act_on(self, peer: Peer, refusal: Refusal, now: float) -> None:
         self.refuse(peer, refusal, now)

@@ -165,10 +165,10 @@ def _mark(heard: _Heard, family: Family, begins: bool, events: list[Event]) -> N
         heard.refreshing.remove(family)
     else:
         return  # RFC 7313 4: an end without a beginning may be ignored.
-    events.append(RefreshMarker(heard.peer, family, begins))
-    if not begins and family in heard.relearning:
+    relearned = not begins and family in heard.relearning
+    if relearned:
         heard.relearning.remove(family)
-        add_updates(events, heard.peer, [encode_end_of_rib(family)])
+    events.append(RefreshMarker(heard.peer, family, begins, relearned))
 
 
 def _bodies(messages: bytes) -> list[bytes]:

@@ -171,8 +171,9 @@ async def test_a_new_plugin_relearns_by_refresh_and_learns_when_that_ends(speake
     await peer.send_refresh(POLICY, 1)
     await peer.send(b"again")
     await peer.send_refresh(POLICY, 2)
-    await eventually(lambda: len(speaker.bodies) == 2)
-    assert speaker.bodies == [b"again", encode_end_of_rib(POLICY)]
+    await eventually(lambda: len(speaker.events(RefreshMarker)) == 2)
+    assert speaker.bodies == [b"again"]
+    assert [marker.end_of_rib for marker in speaker.events(RefreshMarker)] == [False, True]
     assert len(speaker.events(SessionUp)) == len(speaker.events(Neighbors)) == 2
     assert not peer.closed
 
