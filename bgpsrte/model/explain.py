@@ -31,7 +31,7 @@ from bgpsrte.policy.policy import Candidate, Policy
 from bgpsrte.rib.path import Path
 from bgpsrte.rib.tables import TableKey
 from bgpsrte.steering.ladder import Attempt
-from bgpsrte.wire.family import Afi, Safi, afi_of
+from bgpsrte.wire.family import Afi, IPNetwork, Safi, afi_of
 from bgpsrte.wire.prefix import Prefix, pack_prefix
 from bgpsrte.wire.rd import format_rd
 from bgpsrte.wire.update import Refusal
@@ -56,6 +56,7 @@ async def explain_route(state: State, destination: str, vrf: str | None = None) 
     output = {
         "route": match and _route(source, key, match),
         "covering-prefix": prefix_text(afi, followed) if followed and followed != match else None,
+        "overriding-prefix": _overriding(source, network, followed) if table is None else None,
         "vpn-route": _not_imported(source, afi, matching, table),
         "refusal": _route_refusals(source, afi, matching, match is None),
     }
@@ -101,6 +102,15 @@ async def _verdict(source: Source, route: tuple[int, Afi, Prefix] | None) -> Mem
         asked = {"prefix": prefix_text(afi, prefix), "table": table}
         output["verdict"] = asked | present({"agrees": agrees, "holds": optional_text(holds)})
     return output
+
+
+def _overriding(source: Source, asked: IPNetwork, followed: Prefix | None) -> str | None:
+    """Another's route in the main table that is longer than ours, and covers all that was asked about."""
+    underlay = source.dataplane.underlay
+    if followed is None or underlay.assumed:
+        return None
+    length = underlay.matched_length(asked.network_address)
+    return str(asked.supernet(new_prefix=length)) if followed[0] < length <= asked.prefixlen else None
 
 
 def _not_imported(source: Source, afi: Afi, matching: Sequence[Prefix], vrf: int | None) -> list[Members]:

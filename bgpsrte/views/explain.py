@@ -23,6 +23,9 @@ def route_story(output: Members, destination: str, vrf: str | None) -> Iterator[
     if covering := output.get("covering-prefix"):
         blocks.append(wrapped(f"The next shorter prefix that we install is {covering}."))
     blocks += [_refusals(output), _verdict(output)]
+    if overriding := output.get("overriding-prefix"):
+        text = f"But {destination} follows {overriding}, a longer route in the kernel that is not ours."
+        blocks.append(wrapped(text))
     for other in output.get("vpn-route", ()):
         importers = dict.fromkeys(each["name"] for path in other["path"] for each in path.get("vrf", ()))
         imported = (
@@ -98,7 +101,7 @@ def _forwarding(route: Members, vrf: str | None) -> Iterator[str]:
     elif path.get("action") == "left-alone":
         yield "left to another routing daemon: only steered routes are installed"
     elif is_refused(path) or not places:
-        yield "none: the kernel refused it" if places else "none: it is in no kernel table. It would be:"
+        yield "none: the kernel does not use it" if places else "none: it is in no kernel table. It would be:"
         yield from (f"  {way}" for way in words.ways_out(route) if not places)
     else:
         yield from (way.lstrip() for way in words.ways_out(route))

@@ -52,6 +52,17 @@ async def test_an_address_takes_the_longest_match_and_a_prefix_only_itself():
     )
 
 
+async def test_anothers_longer_route_is_named_as_the_one_that_takes_the_address():
+    lab = on_a_kernel()
+    lab.announce(route("10.0.0.0/24"))
+    for address, length in ("10.0.0.200", 25), ("10.0.0.1", 8):
+        lab.underlay.add_route(address, "198.51.100.2", length=length)
+    assert "overriding-prefix" not in await of_route(lab, "10.0.0.1")
+    story = await of_route(lab, "10.0.0.200")
+    assert story["overriding-prefix"] == "10.0.0.128/25"
+    assert "10.0.0.200 follows 10.0.0.128/25" in " ".join(route_story(story, "10.0.0.200", None))
+
+
 async def test_traffic_for_an_unusable_route_follows_the_covering_prefix():
     lab = on_a_kernel()
     lab.announce(route("10.0.0.0/8"), route(next_hop="192.0.2.9"))

@@ -113,7 +113,7 @@ class Underlay:
         return self.routes.get(address, ())
 
     def matched_length(self, address):
-        length = self.lengths.get(address)
+        length = self.lengths.get(address, 0)
         return address.max_prefixlen if length is None else length
 
     def label(self, label):

@@ -143,7 +143,7 @@ def test_what_the_kernel_refused_is_never_shown_as_forwarding(busy, prefix, vrf)
     for view in (shown_routes(busy, color=102), shown_routes(busy, destination=prefix, vrf=vrf)):
         assert "nowhere refused" in view
         assert "policy" not in view
-    assert "Forwarding none: the kernel refused it" in story(busy, prefix, vrf)
+    assert "Forwarding none: the kernel does not use it" in story(busy, prefix, vrf)
     assert "push" not in story(busy, prefix, vrf)
     assert "102 192.0.2.4 down" in shown_policies(busy)
     assert "refused: No buffer space available wanted: 100% push" in text(fib.lines(fib.gather(busy)))
