@@ -1,3 +1,6 @@
+import errno
+import os
+
 import pytest
 
 from bgpsrte.errors import Failure
@@ -7,6 +10,21 @@ from bgpsrte.statefile import StateFile
 def test_what_was_saved_loads(tmp_path):
     StateFile(tmp_path / "f.json", 1).save({"a": 1})
     assert StateFile(tmp_path / "f.json", 1).load(dict) == {"a": 1}
+
+
+def test_a_write_that_is_cut_short_leaves_the_old_content(tmp_path, monkeypatch):
+    def full(descriptor):
+        os.ftruncate(descriptor, 5)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    file = StateFile(tmp_path / "f.json", 1)
+    file.save({"a": 1})
+    with monkeypatch.context() as patch, pytest.raises(Failure, match="No space left"):
+        patch.setattr(os, "fsync", full)
+        file.save({"a": 2})
+    assert file.load(dict) == {"a": 1}
+    file.save({"a": 3})
+    assert file.load(dict) == {"a": 3}
 
 
 @pytest.mark.parametrize("damage", [b"", b'{"version": 1, "cont', b"[]", b'{"version": 1, "content": 5}'])

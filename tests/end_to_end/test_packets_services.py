@@ -1,11 +1,15 @@
 """Binding SIDs, VPN routes and labelled unicast, from BGP to the wire."""
 
+import json
+
 import pytest
 
 from tests.support import core as net
 from tests.support.core import END6, OVER_IPV4, S1, S2
 from tests.support.engine import policy, route
 from tests.support.packets import Packet, ping
+from tests.support.router import dataplane, ours
+from tests.support.waiting import wait_for
 from tests.support.yang import found
 
 pytestmark = pytest.mark.kernel
@@ -30,6 +34,42 @@ def test_an_srv6_binding_sid_encapsulates_and_is_counted_in_the_tree(core):
     # Linux does not count what a route steers.
     core.announce(route())
     assert not found(core.daemon.state(), "policies/policy/counters")
+
+
+def test_dynamic_binding_sids_carry_traffic_through_a_kill_and_keep_their_entries(core):
+    def entries():
+        return [core.node.run("ip", "-M", "route"), *(ours(core.node, what) for what in ("route", "nexthop"))]
+
+    def carried():
+        return core.on_the_wire("198.18.0.3")[0].labels, core.on_the_wire("198.18.0.4")[0].sids
+
+    core.configure(
+        "  binding-sids: {always-dynamic: true, dynamic-labels: {lower-bound: 26000, upper-bound: 26999}}\n"
+        "  locator: {name: own, prefix: 'fc01::/48'}\n"
+    )
+    # Gone before the kill, so that a fresh allocation would give the others its label.
+    first = policy([OVER_IPV4, 100], color=1)
+    core.announce(first, policy([OVER_IPV4, 101], color=2), policy([S1, S2], color=3), route(colors=[3]))
+    core.withdraw(first)
+    label, sid = found(core.daemon.state(), "status/binding-sid/sid")
+    core.customer.ip(
+        f"route add 198.18.0.3 encap mpls {label}/77 via 10.0.3.1",
+        f"route add 198.18.0.4 encap seg6 mode encap segs {sid},{S2} dev lo",
+    )
+    expected, before = ((OVER_IPV4, 101, 77), (S1, S2)), entries()
+    stored = core.daemon.state_dir / "binding-sids.json"
+    wait_for(lambda: stored.exists() and len(json.loads(stored.read_text())["content"]) == 2, "the file")
+    core.kill("plugin")
+    assert carried() == expected
+    wait_for(lambda: core.daemon.log.count("ready:") == 2, "the new plugin", limit=240)
+    core.peer.await_refresh()
+    core.peer.begin_refresh()
+    core.peer.end_refresh()
+    wait_for(lambda: not dataplane(core.daemon)["holding"], "the adoption")
+    core.peer.settle()
+    after = entries(), carried()
+    core.configure()
+    assert after == (before, expected)
 
 
 @pytest.mark.parametrize(
