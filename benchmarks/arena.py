@@ -74,9 +74,23 @@ class Sender:
         self._socket.close()
 
 
+def _is_idle():
+    """The kernel frees the last contestant's routes in the background, long after its namespace has gone."""
+
+    def ticks():
+        user, nice, system, idle, _, hard, soft = map(int, Path("/proc/stat").read_text().split()[1:8])
+        return user + nice + system + hard + soft, idle
+
+    before = ticks()
+    time.sleep(0.5)
+    busy, idle = (now - then for now, then in zip(ticks(), before, strict=True))
+    return busy < idle / 10
+
+
 class Arena(contextlib.ExitStack):
     def __init__(self, compat_mode=1):
         super().__init__()
+        wait_for(_is_idle, "an idle machine", PATIENCE)
         network = Network()
         self.callback(network.close)
         self.peer, self.router = network.node("peer"), network.node("router")
