@@ -179,7 +179,7 @@ class Headend:
     def _settle_candidate_paths(self) -> None:
         for _, selected in self.rib.tables.settle([Safi.SR_POLICY]):
             for path, nlri in selected.items():
-                for item in cast(list[PolicyNlri], nlri):
+                for item in cast("list[PolicyNlri]", nlri):
                     candidate = None
                     if path and not why_unusable(item, path, self.config.bgp):
                         candidate = from_bgp(item, path.advertisement.attributes, path.session)
@@ -193,7 +193,7 @@ class Headend:
                 continue
             table, afi = MAIN_TABLE if key.vrf is None else key.vrf, key.afi
             for path, nlri in selected.items():
-                prefixes = cast(Sequence[Prefix], nlri)
+                prefixes = cast("Sequence[Prefix]", nlri)
                 group = self.steering.by_id.get(path.group) if path else None
                 if group and group.first_sids and key.vrf is None:
                     withheld = looping(group.first_sids).intersection(prefixes)

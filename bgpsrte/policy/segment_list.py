@@ -38,11 +38,11 @@ class ResolvedList(NamedTuple):
         """One for each exit that has room for `bottom` as well."""
         stack = self.beneath + bottom
         if self.plane is Plane.SRV6:
-            sids = cast(tuple[IPv6Address, ...], stack)
+            sids = cast("tuple[IPv6Address, ...]", stack)
             return [
                 Leg(1, h.gateway, h.interface, (), sids, reduced) for h, msd in self.exits if len(sids) <= msd
             ]
-        labels = cast(tuple[int, ...], stack)
+        labels = cast("tuple[int, ...]", stack)
         return [
             Leg(1, hop.gateway, hop.interface, hop.labels + labels)
             for hop, msd in self.exits

@@ -8,7 +8,8 @@ from contextlib import suppress
 from bgpsrte.errors import Failure
 
 _PIPE_SIZE = 2**20
-_READ_SIZE = 2**16
+_READ_SIZE = 2**18
+"""One turn of the engine. More would share more work among routes, and keep queries waiting longer."""
 
 
 class Pipe:

@@ -115,6 +115,6 @@ class Daemon:
                     os.kill(pid, signal.SIGKILL)
                 raise
         log = self.log
-        print(log)
+        print(log, end="")
         shutil.rmtree(self.directory)
         assert "Traceback" not in log
