@@ -1,12 +1,14 @@
 """Bytes and text from a peer or a user, made safe for terminals, logs and YANG strings."""
 
+_SPELLINGS = [
+    "\\\\" if octet == 0x5C else chr(octet) if 0x20 <= octet <= 0x7E else f"\\x{octet:02x}"
+    for octet in range(256)
+]
+
 
 def escaped(raw: bytes) -> str:
     """Printable ASCII as it is; a backslash doubled; any other octet as \\xNN. No two inputs collide."""
-    return "".join(
-        "\\\\" if octet == 0x5C else chr(octet) if 0x20 <= octet <= 0x7E else f"\\x{octet:02x}"
-        for octet in raw
-    )
+    return raw.decode("latin-1").translate(_SPELLINGS)
 
 
 def printable(text: str) -> str:
