@@ -5,7 +5,7 @@ the lookup on to the main table, past any default route that the VRF has.
 """
 
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
 from bgpsrte.dataplane.interface import Options
@@ -15,6 +15,7 @@ from bgpsrte.dataplane.route import ALREADY_SO, FAMILIES, THROW, Place, Template
 from bgpsrte.dataplane.underlay import KernelUnderlay
 from bgpsrte.forwarding import Binding, Group
 from bgpsrte.wire.family import Afi
+from bgpsrte.wire.prefix import Prefix
 
 _MOST_AT_ONCE = 1 << 16
 
@@ -69,18 +70,21 @@ class RouteTable:
     ) -> tuple[list[Step], list[bytes]]:
         """Reads our routes back. Returns the steps that add the missing, and requests that delete the rest.
 
-        An entry without a group is offered each group that its routes are found to use.
+        An entry without a group is offered each group that its routes are found to use. A dump repeats IPv6
+        routes when the table grows meanwhile, so a route that was found right may be found again.
         """
         bound = {entry.place: entry for entry in snapshot.bindings}
         protocol, metric = self._options
         offered: set[tuple[Entry, int]] = set()
+        right: defaultdict[tuple[int, Afi, int], set[Prefix]] = defaultdict(set)
         stale: list[bytes] = []
         connected = self._underlay.mirror.connected
         for afi in FAMILIES:
             for place, route in map(unpack_route, dump_routes(self._netlink, afi, protocol)):
                 missing, prefix = snapshot.routes.get(place[:2], {}), place.prefix
+                kept = right[place.table, afi, route.nexthop_id]
                 if route.metric == metric and prefix not in connected.get(place[:2], ()):
-                    if route.kind == THROW and place in self.throws:
+                    if prefix in kept or (route.kind == THROW and place in self.throws):
                         continue
                     entry = bound.get(place) or (
                         snapshot.groups[missing[prefix]] if prefix in missing else None
@@ -90,6 +94,7 @@ class RouteTable:
                         adopt(entry, route.nexthop_id)
                     if entry and entry.id and entry.id == route.nexthop_id:
                         missing.pop(prefix, None)
+                        kept.add(prefix)
                         continue
                 options = Options(protocol, route.metric)
                 stale += Template(False, place.table, afi, options, route.nexthop_id).requests([prefix])
