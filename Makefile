@@ -15,7 +15,7 @@ test: $(VENV)/.develops
 	$(BIN)/python -m compileall -q bgpsrte tests/support
 	$(MAKE) --jobs=2 --output-sync --keep-going --no-print-directory test-host test-kernel
 
-# The emulated kernel takes longest, so it gets a core to itself.
+# The emulated kernel can use only one core, so it gets the whole of that.
 test-host: $(VENV)/.develops
 	nice $(BIN)/pytest -n 2 --dist worksteal -m "not kernel"
 

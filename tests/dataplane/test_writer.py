@@ -6,10 +6,12 @@ from ipaddress import IPv4Address
 
 import pytest
 
+from bgpsrte.dataplane import route_table
 from bgpsrte.dataplane.interface import State
 from bgpsrte.dataplane.netlink import Netlink
-from bgpsrte.dataplane.route import Template
+from bgpsrte.dataplane.route import Template, dump_routes
 from bgpsrte.forwarding import Changes
+from bgpsrte.wire.family import Afi
 from tests.dataplane.rig import METRIC, PROTOCOL, ipv4, ipv6, place, routes, via
 from tests.support.waiting import eventually
 
@@ -163,6 +165,29 @@ async def test_a_restart_into_the_same_state_writes_nothing(rig):
     assert rig.dataplane.statistics().writes == 0
     await rig.apply(ipv4(1, B))
     assert rig.forwarding() == WHOLE | {NET: {"10.0.2.2": 1}}
+
+
+async def test_a_route_that_the_kernel_lists_twice_is_kept(rig, monkeypatch):
+    """An IPv6 dump goes on by position, so a route that is added before that point makes it repeat one."""
+    listed = []
+
+    def disturbed(netlink, afi, protocol):
+        for number, body in enumerate(dump_routes(netlink, afi, protocol)):
+            if afi is Afi.IPV6 and not number:
+                rig.head.ip("route add 2001::1 dev lo")
+            listed.append(body)
+            yield body
+
+    many = routes(3, *(f"2001:db8:1:{number:x}::/64" for number in range(3000)))
+    await rig.apply(many)
+    await rig.restart()
+    await rig.apply(*WANTED, many)
+    monkeypatch.setattr(route_table, "dump_routes", disturbed)
+    rig.dataplane.converged()
+    await rig.dataplane.flush()
+    if len(listed) == len(set(listed)):
+        pytest.skip("this kernel repeats no route")
+    assert len(rig.routes()) == 3000 + len(WHOLE)
 
 
 async def test_a_restart_mends_what_a_kill_in_mid_batch_left(rig):
