@@ -17,7 +17,7 @@ from tests.support.states import busy, every_state, learning
 
 PAGE = Path(__file__).parents[2] / "docs/yang.md"
 TABLE = re.compile(r"^\| Subtree \|.*?\n\n", re.M | re.S)
-KINDS = ("Filled", "Configuration", "Refused", "Not supported")
+KINDS = ("Filled", "Configuration", "Not supported")
 SERVED_BY_RESTCONF = ("ietf-restconf-monitoring", "ietf-yang-library")
 # A leaf counts under the last of these that its path holds.
 SUBTREES = {
@@ -73,12 +73,12 @@ def account():
             return "Not supported"
         if uses.get(path) in (Use.READ, Use.KEPT):
             return "Configuration"
-        return "Filled" if path in produced else "Refused" if path in uses else None
+        return "Filled" if path in produced else None
 
     return {path: kind(path) for path in leaves_of(without_deviations()) | served}
 
 
-def test_every_leaf_is_filled_configurable_refused_or_not_supported(account):
+def test_every_leaf_is_filled_configurable_or_not_supported(account):
     unaccounted = [path for path, kind in account.items() if kind is None]
     assert not unaccounted, "\n".join(unaccounted)
 

@@ -3,16 +3,11 @@
 from bgpsrte.model.libyang_nodes import SchemaNode
 
 _PROTOCOL = "/ietf-routing:routing/control-plane-protocols/control-plane-protocol"
-_POLICY = "/ietf-routing:routing/ietf-sr-policy:segment-routing/traffic-engineering/policies/policy"
-_STRUCTURE = "the locator's prefix and function-length give a binding SID its structure"
 
 REFUSED = {
-    "/ietf-routing:routing/ribs": "routing tables are set in /bgpsrte:headend/vrf",
     f"{_PROTOCOL}/static-routes": "bgpsrte has no static routes; add them with ip route",
     f"{_PROTOCOL}/ietf-bgp:bgp/global/afi-safis": "address families are set in the ExaBGP file",
     f"{_PROTOCOL}/ietf-bgp:bgp/neighbors": "BGP neighbours are set in the ExaBGP file",
-    f"{_POLICY}/binding-sid/srv6/sid-structure": _STRUCTURE,
-    f"{_POLICY}/candidate-paths/candidate-path/binding-sid/srv6/sid-structure": _STRUCTURE,
 }
 """Causes by schema path. Most of these nodes stay in the schema because the state tree fills them."""
 

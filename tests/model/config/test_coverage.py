@@ -99,10 +99,8 @@ def test_a_refused_node_says_where_its_setting_belongs(everything, path):
     tree = copy.deepcopy(everything.tree)
     above, _, member = path.rpartition("/")
     content = {
-        "ribs": {"rib": [{"name": "main", "address-family": "ietf-routing:ipv4"}]},
         "afi-safis": {"afi-safi": [{"afi-safi-name": "ietf-bgp-types:ipv4-unicast"}]},
         "neighbors": {"neighbor": [{"remote-address": "192.0.2.9"}]},
-        "sid-structure": {"function-length": 16},
     }[member]
     instances(tree)[above][0][above.rpartition("/")[2]][member] = content
     with pytest.raises(ConfigError) as refused:
