@@ -64,7 +64,10 @@ async def test_updates_arrive_whole_and_in_order_however_tcp_splits_them(speaker
     await peer.send_raw(octets[700:])
     await eventually(lambda: len(speaker.bodies) >= len(bodies))
     assert speaker.bodies == bodies
-    assert 100 < max(len(updates.bodies) for updates in speaker.events(Updates)) < 6000
+    turns = [updates.bodies for updates in speaker.events(Updates)]
+    assert max(map(len, turns)) > 100
+    # One read of the pipe, and the rest of a record: one read of the socket and the rest of a message.
+    assert max(sum(19 + len(body) for body in turn) for turn in turns) <= 2**18 + 2 * 2**16
 
 
 @pytest.mark.parametrize(
