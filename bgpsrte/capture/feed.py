@@ -46,8 +46,8 @@ def update_parts(body: bytes) -> UpdateParts:
         sections, attributes = split_update(body)
     except Malformed:
         return UpdateParts([(None, body)])
-    filled = (section for section in sections if section.nlri or section.problem)
-    return UpdateParts([(FAMILY_OF.get(section.afi_safi), section.nlri) for section in filled], attributes)
+    nlri = [(FAMILY_OF.get(each.afi_safi), each.nlri) for each in sections if each.nlri or each.problem]
+    return UpdateParts(nlri, attributes)
 
 
 # Enough to outnumber a few malformed messages; more would only cost time.
@@ -194,6 +194,11 @@ class Feed:
     def has_opens(self) -> bool:
         return bool(self.sender.open and self.receiver.open)
 
+    @property
+    def _is_as_negotiated(self) -> bool:
+        """The UPDATEs are the session's own bytes, and its OPENs say how to read them."""
+        return self.view is RibView.SESSION and self._four_octet_as is None and self.has_opens
+
     def update(
         self, when: Moment, body: bytes, *, four_octet_as: bool | None = None, add_path: bool = False
     ) -> "FeedMessage":
@@ -206,7 +211,7 @@ class Feed:
             self._negotiated = None
         if four_octet_as is not None:
             self._four_octet_as = four_octet_as
-        if self._inference.observe(parts):
+        if not self._is_as_negotiated and self._inference.observe(parts):
             self._negotiated = None
         return FeedMessage(when, self, MessageType.UPDATE, body, parts)
 
@@ -223,7 +228,7 @@ class Feed:
             return Negotiated(self._families, self._families, bool(self._four_octet_as), monitored=True)
         if local and remote and self.view is not RibView.LOC_RIB:
             presumed = negotiate(local, remote)
-            if self.view is RibView.SESSION and self._four_octet_as is None:
+            if self._is_as_negotiated:
                 return presumed
         elif (only := local or remote) and self.view is not RibView.LOC_RIB:
             presumed = negotiate(only, only)._replace(add_path=frozenset())

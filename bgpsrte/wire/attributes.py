@@ -11,11 +11,12 @@ from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address
 from operator import itemgetter
 from struct import unpack_from
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
-from bgpsrte.wire.family import Family, Safi
+from bgpsrte.wire.family import Family, IPAddress, Safi, unpack_address
 from bgpsrte.wire.rd import pack_administered, unpack_administered
 from bgpsrte.wire.reader import Cache, Malformed, in_range, pack_number, pack_tlv, wrong_length
+from bgpsrte.wire.sr_policy import SrPolicyTlv
 from bgpsrte.wire.srv6 import MalformedPrefixSid, decode_services, encode_service
 from bgpsrte.wire.tunnel import MalformedPolicy, decode_tunnel, encode_tunnel
 from bgpsrte.wire.update import (
@@ -28,9 +29,35 @@ from bgpsrte.wire.update import (
     PathAttributes,
     Refusal,
     RouteTarget,
+    ServiceSid,
 )
 
 AsPath = tuple[AsPathSegment, ...]
+
+
+class Fields(TypedDict, total=False):
+    """What attributes say: the fields of `PathAttributes`, then those that only the decoder needs."""
+
+    origin: int
+    as_path: AsPath
+    med: int | None
+    local_pref: int | None
+    originator_id: IPv4Address | None
+    cluster_list: tuple[IPv4Address, ...]
+    communities: tuple[int, ...]
+    colors: tuple[Color, ...]
+    route_targets: tuple[RouteTarget, ...]
+    route_origin: IPAddress | None
+    sr_policy: SrPolicyTlv | None
+    service: ServiceSid | None
+    link_state: bytes | None
+    next_hop: IPAddress
+    has_services: bool
+    ipv6_route_origin: IPv6Address
+    aggregator: int
+    as4_path: AsPath
+    as4_aggregator: bytes
+
 
 AS_TRANS = 23456
 _TYPES = {kind.value: kind for kind in AsPathSegmentType}
@@ -73,9 +100,11 @@ def _without_confederation(path: AsPath) -> AsPath:
 
 def as_path_length(path: AsPath) -> int:
     """RFC 4271 9.1.2.2, RFC 5065 5.3."""
-    return sum(
-        1 if kind is AsPathSegmentType.SET else len(numbers) for kind, numbers in _without_confederation(path)
-    )
+    length = 0
+    for kind, numbers in path:
+        if kind not in _CONFEDERATION:
+            length += 1 if kind is AsPathSegmentType.SET else len(numbers)
+    return length
 
 
 def _merge_as4_path(path: AsPath, as4_path: AsPath) -> AsPath:
@@ -108,10 +137,10 @@ def _items(value: bytes, size: int) -> list[bytes]:
     return [value[at : at + size] for at in range(0, len(value), size)]
 
 
-def _decode_extended(value: bytes, _: int) -> dict[str, object]:
+def _decode_extended(value: bytes, _: int) -> Fields:
     colors = []
     targets = []
-    fields: dict[str, object] = {}
+    fields: Fields = {}
     for item in _items(value, 8):
         kind = item[:2]
         if kind == _COLOR:
@@ -120,10 +149,11 @@ def _decode_extended(value: bytes, _: int) -> dict[str, object]:
             targets.append(RouteTarget(*unpack_administered(item[0], item[2:])))
         elif kind == _IPV4_ROUTE_ORIGIN:
             fields.setdefault("route_origin", IPv4Address(item[2:6]))
-    return {"colors": tuple(colors), "route_targets": tuple(targets), **fields}
+    fields["colors"], fields["route_targets"] = tuple(colors), tuple(targets)
+    return fields
 
 
-def _decode_ipv6_extended(value: bytes, _: int) -> dict[str, object]:
+def _decode_ipv6_extended(value: bytes, _: int) -> Fields:
     origins = [item[2:18] for item in _items(value, 20) if item.startswith(_IPV6_ROUTE_ORIGIN)]
     return {"ipv6_route_origin": IPv6Address(origins[0])} if origins else {}
 
@@ -174,7 +204,7 @@ class AttributeCode(IntEnum):
 
 
 MULTIPROTOCOL = frozenset({AttributeCode.MP_REACH_NLRI.value, AttributeCode.MP_UNREACH_NLRI.value})
-Fields = dict[str, Any]
+_FOR_OLD_SPEAKERS = AttributeCode.AS4_PATH, AttributeCode.AS4_AGGREGATOR
 
 
 class _Rule(NamedTuple):
@@ -207,15 +237,15 @@ def _origin(value: bytes, _: int) -> Fields:
 
 
 def _next_hop(value: bytes, _: int) -> Fields:
-    return {"next_hop": IPv4Address(_sized(value, 4))}
+    return {"next_hop": unpack_address(_sized(value, 4))}
 
 
-def _number(field: str, flags: int, internal: bool = False) -> _Rule:
-    def encode(attributes: PathAttributes, _: int) -> bytes | None:
-        number = getattr(attributes, field)
-        return None if number is None else pack_number(number, 4, field.replace("_", "-"))
+def _number(value: bytes) -> int:
+    return int.from_bytes(_sized(value, 4))
 
-    return _Rule(flags, lambda value, _: {field: int.from_bytes(_sized(value, 4))}, encode, internal=internal)
+
+def _encode_number(number: int | None, what: str) -> bytes | None:
+    return None if number is None else pack_number(number, 4, what)
 
 
 def _encode_as4_path(attributes: PathAttributes, size: int) -> bytes | None:
@@ -237,8 +267,15 @@ _RULES = {
         lambda a, size: _encode_as_path(a.as_path, size),
     ),
     AttributeCode.NEXT_HOP: _Rule(TRANSITIVE, _next_hop, cause=Cause.MALFORMED_NEXT_HOP, safis=frozenset()),
-    AttributeCode.MULTI_EXIT_DISC: _number("med", OPTIONAL),
-    AttributeCode.LOCAL_PREF: _number("local_pref", TRANSITIVE, internal=True),
+    AttributeCode.MULTI_EXIT_DISC: _Rule(
+        OPTIONAL, lambda value, _: {"med": _number(value)}, lambda a, _: _encode_number(a.med, "med")
+    ),
+    AttributeCode.LOCAL_PREF: _Rule(
+        TRANSITIVE,
+        lambda value, _: {"local_pref": _number(value)},
+        lambda a, _: _encode_number(a.local_pref, "local-pref"),
+        internal=True,
+    ),
     AttributeCode.ATOMIC_AGGREGATE: _Rule(
         TRANSITIVE, lambda value, _: _no_fields(_sized(value, 0)), action=Action.DISCARD_ATTRIBUTE
     ),
@@ -318,7 +355,7 @@ NLRI_FIELD_SCOPE = AttributeScope(
     (AttributeCode.ORIGIN, AttributeCode.AS_PATH, AttributeCode.NEXT_HOP),
 )
 
-_DEFAULTS = PathAttributes()._asdict()
+_DEFAULTS = cast(Fields, PathAttributes()._asdict())
 _in_order = itemgetter(*PathAttributes._fields)
 
 
@@ -353,7 +390,7 @@ class AttributeReader:
                 found, fault = known.get(raw) or known.keep(
                     raw, self._decode(raw[0], code, data[start:stop]), stop - at
                 )
-                fields.update(found)
+                fields |= found
                 if fault:
                     faults.append(fault)
             at = stop
@@ -382,7 +419,7 @@ class AttributeReader:
             return {}, Refusal(Action.RESET_SESSION, Cause.UNEXPECTED_ATTRIBUTE, detail)
         if rule.internal and self._external:
             return {}, _unexpected(code, "an external peer")
-        if self._as_size == 4 and code in (AttributeCode.AS4_PATH, AttributeCode.AS4_AGGREGATOR):
+        if self._as_size == 4 and code in _FOR_OLD_SPEAKERS:
             return {}, _unexpected(code, "a peer with four-octet AS numbers")  # RFC 6793 4.1
         fields: Fields = {}
         action, problem = rule.action, None

@@ -60,6 +60,15 @@ def split_update(body: bytes) -> tuple[list[Section], bytes]:
     area = reader.block(2, "the attribute area")
     nlri = reader.take(len(reader), "the NLRI field")
     sections = [Section(_IPV4_UNICAST, True, withdrawn)] if withdrawn or not (area or nlri) else []
+    if not MULTIPROTOCOL.isdisjoint(area):  # Otherwise no octet can be such an attribute's code.
+        area = _take_multiprotocol(area, sections)
+    if nlri:
+        sections.append(Section(_IPV4_UNICAST, False, nlri))
+    return sections, area
+
+
+def _take_multiprotocol(area: bytes, sections: list[Section]) -> bytes:
+    """Adds to the sections, and returns the other attributes."""
     others = []
     seen = set()
     at = 0
@@ -74,9 +83,7 @@ def split_update(body: bytes) -> tuple[list[Section], bytes]:
         else:
             others.append(area[at:stop])
         at = stop
-    if nlri:
-        sections.append(Section(_IPV4_UNICAST, False, nlri))
-    return sections, b"".join(others)
+    return b"".join(others)
 
 
 def _multiprotocol(flags: int, code: AttributeCode, value: bytes, overruns: bool) -> Section:
@@ -111,11 +118,9 @@ _AMBIGUOUS = Refusal(
 )
 
 Announced = list[tuple[Advertisement, Sequence[Nlri]]]
-
-
-class _DecodedPath(NamedTuple):
-    advertisement: Advertisement
-    faults: tuple[Refusal, ...]
+OnlySection = tuple[NlriCodec, bytes, bytes, Groups]
+"""An UPDATE that announces one family: its codec, `Section.reach`, the other attributes and the NLRI."""
+_DecodedPath = tuple[Advertisement, tuple[Refusal, ...]]
 
 
 class UpdateDecoder:
@@ -131,43 +136,40 @@ class UpdateDecoder:
         self._paths: Cache[tuple[bytes, bytes], _DecodedPath] = Cache(_CACHED_PATHS)
         self._qualified: Cache[tuple[tuple[bytes, bytes], bytes], Advertisement] = Cache(_CACHED_PATHS)
 
-    def decode(self, body: bytes) -> Update:
+    def decode(self, body: bytes, section: OnlySection | None = None) -> Update:
         """The body has no header. Never raises: what is wrong is in `refusals`."""
-        if section := self.only_section(body):
-            codec, reach, others, nlri = section
+        if section := section or self.only_section(body):
+            codec, reach, others, groups = section
             advertisement, faults = self._paths.get(key := (reach, others)) or self._new_path(codec, key)
-            if not faults and (groups := self.certain_groups(codec, nlri)):
+            if not faults:
                 return Update(self._announced(codec, key, advertisement, groups), [], [])
         return _apply_harshest(self.read(body))
 
-    def only_section(self, body: bytes) -> tuple[NlriCodec, bytes, bytes, bytes] | None:
-        """For the usual UPDATE, which announces one family: its codec, `reach`, other attributes and NLRI."""
+    def only_section(self, body: bytes) -> OnlySection | None:
+        """None for any other shape of UPDATE, and where `read` has something to report of the NLRI."""
         try:
             if body[0] or body[1]:
                 return None
             end = 4 + (body[2] << 8 | body[3])
             if end < len(body):
-                return (self._nlri_field, b"", body[4:end], body[end:]) if self._nlri_field else None
-            at = 4
-            start, stop = attribute_bounds(body, at)
-            while body[at + 1] != _MP_REACH:
-                at = stop
-                start, stop = attribute_bounds(body, at)
-            reserved = start + 4 + body[start + 3]
-        except IndexError:
-            return None
-        codec = self._codecs.get(body[start : start + 3])
-        if codec and reserved < stop <= end == len(body) and body[at] & CATEGORY == OPTIONAL:
-            return codec, body[start:reserved], body[4:at] + body[stop:], body[reserved + 1 : stop]
+                codec, reach, others, nlri = self._nlri_field, b"", body[4:end], body[end:]
+            else:
+                stop = 4
+                while True:
+                    at = stop
+                    start, stop = attribute_bounds(body, at)
+                    if body[at + 1] == _MP_REACH:
+                        break
+                reserved = start + 4 + body[start + 3]
+                if not reserved < stop <= end == len(body) or body[at] & CATEGORY != OPTIONAL:
+                    return None
+                codec, reach = self._codecs.get(body[start : start + 3]), body[start:reserved]
+                others, nlri = body[4:at] + body[stop:], body[reserved + 1 : stop]
+            if codec and (groups := codec.split(nlri, False)) and (self._warned or not codec.ambiguous):
+                return codec, reach, others, groups
+        except (IndexError, Malformed):
+            pass
         return None
-
-    def certain_groups(self, codec: NlriCodec, nlri: bytes) -> Groups | None:
-        """None where `read` has something to report."""
-        try:
-            groups = codec.split(nlri, False)
-        except Malformed:
-            return None
-        return None if codec.ambiguous and not self._warned else groups
 
     def _new_path(self, codec: NlriCodec, key: tuple[bytes, bytes]) -> _DecodedPath:
         reach, others = key
@@ -198,7 +200,7 @@ class UpdateDecoder:
             elif attributes.service:
                 sid = attributes.service.sid
         advertisement = Advertisement(family, attributes, next_hop, 0, None, (), sid, ineligible)
-        return self._paths.keep(key, _DecodedPath(advertisement, tuple(faults)), len(others))
+        return self._paths.keep(key, (advertisement, tuple(faults)), len(others))
 
     def _announced(
         self, codec: NlriCodec, key: tuple[bytes, bytes], shared: Advertisement, groups: Groups
@@ -242,9 +244,9 @@ class UpdateDecoder:
                 withdrawn += [(Withdrawal(family, *codec.qualifier(raw)[:2]), nlri) for raw, nlri in groups]
             elif section.nlri:
                 key = section.reach, others
-                path = self._paths.get(key) or self._new_path(codec, key)
-                announced += self._announced(codec, key, path.advertisement, groups)
-                found += path.faults
+                advertisement, of_attributes = self._paths.get(key) or self._new_path(codec, key)
+                announced += self._announced(codec, key, advertisement, groups)
+                found += of_attributes
             faults += [_about(fault, codec, groups) for fault in found]
         if others and not any(part.nlri or part.problem for part in sections if not part.withdrawn):
             faults += self._faults_without_nlri(others, family)

@@ -1,6 +1,7 @@
 """The address families that the headend understands, and their prefixes."""
 
 from enum import Enum, IntEnum
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 IPAddress = IPv4Address | IPv6Address
@@ -48,6 +49,12 @@ class Family(Enum):
 
 def afi_of(address: IPAddress | IPNetwork) -> Afi:
     return Afi.IPV4 if address.version == 4 else Afi.IPV6
+
+
+@lru_cache(maxsize=4096)
+def unpack_address(packed: bytes) -> IPAddress:
+    """Endpoints and next hops recur, and an object that they share is stored once and compares at once."""
+    return IPv4Address(packed) if len(packed) == 4 else IPv6Address(packed)
 
 
 def pack_family(family: Family) -> bytes:

@@ -10,7 +10,7 @@ from functools import cache, lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from struct import unpack_from
 
-from bgpsrte.wire.family import Afi, Family, IPAddress, Safi, afi_of, unpack_prefix
+from bgpsrte.wire.family import Afi, Family, IPAddress, Safi, afi_of, unpack_address, unpack_prefix
 from bgpsrte.wire.link_state_nlri import canonical_nlri, link_state_type
 from bgpsrte.wire.rd import format_rd
 from bgpsrte.wire.reader import Malformed, Reader, in_range, pack_number, wrong_length
@@ -139,7 +139,6 @@ class NlriCodec:
 
     def _split_policies(self, data: bytes, withdrawn: bool) -> Groups:
         groups: Groups = []
-        address = IPv4Address if self._longest == 32 else IPv6Address
         expected = 64 + self._longest
         problem = None
         at, end = 0, len(data)
@@ -149,7 +148,7 @@ class NlriCodec:
                 raise Malformed("the last NLRI is cut short")
             if bits == expected:
                 distinguisher, color = unpack_from("!II", data, start)
-                nlri = PolicyNlri(distinguisher, color, address(int.from_bytes(data[start + 8 : stop])))
+                nlri = PolicyNlri(distinguisher, color, unpack_address(data[start + 8 : stop]))
                 _add(groups, data[at : start - 1], nlri)
             else:
                 problem = problem or f"an NLRI has {bits} bits, not {expected}"
@@ -236,12 +235,12 @@ def decode_next_hop(family: Family, value: bytes) -> IPAddress:
     if len(value) not in lengths:
         raise wrong_length("the next hop", value, *lengths)
     if len(value) == rd + 4:
-        return IPv4Address(value[rd:])
+        return unpack_address(value[rd:])
     address = IPv6Address(value[rd : rd + 16])
     # A peer without a global address sends zero, then its link-local one.
     if address.is_unspecified:
         return IPv6Address(value[-16:])
-    return address.ipv4_mapped or address
+    return unpack_address((address.ipv4_mapped or address).packed)
 
 
 @lru_cache(maxsize=4096)

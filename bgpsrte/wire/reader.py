@@ -20,10 +20,11 @@ class Reader:
         return len(self._data) - self._at
 
     def take(self, size: int, what: str) -> bytes:
-        if size > len(self):
-            raise Malformed(f"{what} needs {size} octets, {len(self)} remain")
+        taken = self._data[self._at : self._at + size]
+        if len(taken) < size:
+            raise Malformed(f"{what} needs {size} octets, {len(taken)} remain")
         self._at += size
-        return self._data[self._at - size : self._at]
+        return taken
 
     def number(self, size: int, what: str) -> int:
         return int.from_bytes(self.take(size, what))

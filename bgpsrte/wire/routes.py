@@ -19,9 +19,10 @@ from bgpsrte.wire.attributes import (
     AttributeReader,
     as_path_length,
 )
-from bgpsrte.wire.decoder import UpdateDecoder
+from bgpsrte.wire.decoder import OnlySection
 from bgpsrte.wire.family import Family, Safi
 from bgpsrte.wire.nlri import Groups, NlriCodec
+from bgpsrte.wire.reader import Cache
 from bgpsrte.wire.sr_policy import IMPLICIT_NULL
 from bgpsrte.wire.update import DEFAULT_LOCAL_PREF, AsPathSegmentType, Negotiated, Nlri, PathAttributes
 
@@ -41,6 +42,9 @@ ORIGINATOR = slice(15, 21)
 
 Run = tuple[Hashable, int, Sequence[Nlri], Sequence[tuple[int, ...]]]
 """NLRI that steer alike: a key that says how, their place in `Update.announced`, and the labels of each."""
+
+_Checked = tuple[PackedAttributes, bytes | None, bytes | None, bytes | None]
+"""With the values of NEXT_HOP, the extended communities and the prefix SID."""
 
 _ZERO = bytes(4)
 _COMPLEMENT = bytes(range(255, -1, -1))
@@ -88,25 +92,31 @@ class RouteReader:
     """For one session. It passes over routes that may have looped, for the caller to judge."""
 
     def __init__(
-        self, decoder: UpdateDecoder, local_as: int, local_id: IPv4Address, peer_id: IPv4Address
+        self, negotiated: Negotiated, local_as: int, local_id: IPv4Address, peer_id: IPv4Address
     ) -> None:
-        negotiated = decoder.negotiated
-        self._decoder = decoder
         self._match = _attribute_matcher()
+        self._known: Cache[bytes, _Checked] = Cache(2048)
+        """A peer that sends one route at a time repeats its attributes."""
         self._families = {f for f in Family if f.safi in ROUTE_SAFIS and negotiated.four_octet_as}
         self._external = negotiated.external
         self._local_as, self._peer_id = local_as.to_bytes(4), peer_id.packed
         self._looped_as = _ZERO if negotiated.monitored else self._local_as
         self._looped_id = b"" if negotiated.monitored else local_id.packed
 
-    def read(self, body: bytes) -> tuple[PackedAttributes, list[Run]] | None:
+    def read(self, section: OnlySection) -> tuple[PackedAttributes, list[Run]] | None:
         """The bytes in a run's key are not checked: decode the first UPDATE that has each key."""
-        if not (section := self._decoder.only_section(body)):
+        codec, reach, area, groups = section
+        if codec.family not in self._families or not (found := self._known.get(area) or self._check(area)):
             return None
-        codec, reach, area, data = section
-        if codec.family not in self._families or not (match := self._match(area)):
-            return None
-        if not (groups := self._decoder.certain_groups(codec, data)):
+        packed, next_hop, extended, service = found
+        key = reach, next_hop, extended, service
+        qualifier, nlri = groups[0]
+        if not qualifier:
+            return packed, [(key, 0, nlri, ())]
+        return packed, _runs(codec, key, groups, has_service=bool(service))
+
+    def _check(self, area: bytes) -> _Checked | None:
+        if not (match := self._match(area)):
             return None
         origin, as_path, next_hop, preference, med, originator, clusters, extended, service = match.groups()
         # The search for an AS number also finds it astride two others, which only costs time.
@@ -123,11 +133,7 @@ class RouteReader:
             originator or self._peer_id,
             len(clusters) >> 2 if clusters else 0,
         )
-        key = reach, next_hop, extended, service
-        qualifier, nlri = groups[0]
-        if not qualifier:
-            return selection + area, [(key, 0, nlri, ())]
-        return selection + area, _runs(codec, key, groups, has_service=bool(service))
+        return self._known.keep(area, (selection + area, next_hop, extended, service), len(area))
 
     def pack(self, attributes: PathAttributes) -> PackedAttributes:
         """For attributes that are kept decoded."""
@@ -153,12 +159,12 @@ def _runs(codec: NlriCodec, shared: Hashable, groups: Groups, *, has_service: bo
     # A route of the main table may cover its own service SID, which only the exact SID shows.
     apart = has_service and codec.family.safi is not Safi.VPN
     runs: list[Run] = []
-    before = None
     for index, (qualifier, nlri) in enumerate(groups):
         path_id, rd, labels = codec.qualifier(qualifier)
         key = (shared, path_id, rd, labels if apart or IMPLICIT_NULL in labels else len(labels))
-        if key != before:
-            before, run_nlri, run_labels = key, list[Nlri](), list[tuple[int, ...]]()
+        if not runs or key != runs[-1][0]:
+            run_nlri: list[Nlri] = []
+            run_labels: list[tuple[int, ...]] = []
             runs.append((key, index, run_nlri, run_labels))
         run_nlri += nlri
         run_labels += (labels,) * len(nlri)

@@ -30,7 +30,7 @@ def routes_after(bodies, *, parse_all, **session):
     lab = Lab()
     lab.up(**session)
     if parse_all:
-        lab.peer().reader.read = lambda body: None
+        lab.peer().reader.read = lambda section: None
     for body in bodies:
         lab.send(body)
     view = StateView(lab.headend)
@@ -72,7 +72,8 @@ def test_whole_or_damaged_an_update_leads_to_the_same_routes_either_way(family):
             # The first UPDATE is always decoded. It is the second that is trusted to the reader.
             second = rearranged(values, intact)
             second = values.damaged(second) if values.flag() else second
-            read_fast += lab.peer().reader.read(second) is not None
+            section = lab.peer().decoder.only_section(second)
+            read_fast += bool(section and lab.peer().reader.read(section))
             fast = routes_after([intact, second], parse_all=False, **session)
             assert fast == routes_after([intact, second], parse_all=True, **session), second.hex()
     assert read_fast > 30

@@ -26,9 +26,9 @@ def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -
     lists, limits = attributes.sr_policy.segment_lists, config.limits
     if len(lists) > limits.lists_per_path:
         return Cause.LIMIT, f"{len(lists)} segment lists, over the limit of {limits.lists_per_path}"
-    for segments, *_ in lists:
-        if len(segments) > limits.sids_per_list:
-            return Cause.LIMIT, f"{len(segments)} SIDs in a list, over the limit of {limits.sids_per_list}"
+    for listed in lists:
+        if (sids := len(listed.segments)) > limits.sids_per_list:
+            return Cause.LIMIT, f"{sids} SIDs in a list, over the limit of {limits.sids_per_list}"
     return None
 
 

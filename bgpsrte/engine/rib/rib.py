@@ -87,8 +87,8 @@ class Rib:
                 self._end_of_rib(peer, event.family)
 
     def deadline(self) -> float | None:
-        if self._departing:
-            return 0
+        if self._departing or not self._expiring:
+            return 0 if self._departing else None
         return min((t for peer in self._expiring for t in peer.stale_until.values()), default=None)
 
     def expire(self, now: float) -> None:
@@ -169,7 +169,7 @@ class Rib:
             self._down(peer, "a new session replaces it", now, graceful=True)
         negotiated = session.negotiated._replace(label_stacks=session.peer in self.config.label_stacks)
         peer.session, peer.decoder = session, UpdateDecoder(negotiated)
-        peer.reader = RouteReader(peer.decoder, session.local_as, session.local_id, session.peer_id)
+        peer.reader = RouteReader(negotiated, session.local_as, session.local_id, session.peer_id)
         peer.since, peer.down_reason, peer.state = now, None, FsmState.ESTABLISHED
         peer.reported_errors.clear()
         self.notices.append(PeerUp(session))
@@ -209,12 +209,14 @@ class Rib:
 
     def _updates(self, peer: Peer, bodies: Sequence[bytes], now: float) -> None:
         assert peer.decoder and peer.reader
-        read, paths, held, add = peer.reader.read, peer.paths, peer.held, self.tables.add
+        only_section, read = peer.decoder.only_section, peer.reader.read
+        paths, held, add = peer.paths, peer.held, self.tables.add
         peer.updates += len(bodies)
         # An NLRI takes at least an octet.
         near_limit = self._room(peer, Family.IPV4_UNICAST) < sum(map(len, bodies))
         for body in bodies:
-            if found := read(body):
+            section = only_section(body)
+            if found := section and read(section):
                 packed, runs = found
                 key, _, nlri, labels = runs[0]
                 if len(runs) == 1 and not near_limit and (path := paths.get(key)):
@@ -223,11 +225,11 @@ class Rib:
                         self._count_replaced(peer, replaced)
                     held[path.advertisement.family] += len(path.nlri) - before
                     continue
-                if all(run[0] in paths for run in runs):
+                if key in paths and all(run[0] in paths for run in runs):
                     for run in runs:
                         self._announce(peer, paths[run[0]].advertisement, packed, run, now)
                     continue
-            self._apply(peer, peer.decoder.decode(body), found, now)
+            self._apply(peer, peer.decoder.decode(body, section), found, now)
             if not peer.established:
                 return
 
@@ -286,25 +288,26 @@ class Rib:
             labels = [label_of.get(item, ()) for item in nlri]
         if path is None:
             path = peer.paths[key] = Path(peer.session, advertisement, key)
-            path.imports = self.tables.imports(path)
             if family.safi in ROUTE_SAFIS:
+                path.imports = self.tables.imports(path)
                 self._on_route(path)
         before = len(path.nlri)
-        self._count_replaced(peer, self.tables.add(path, nlri, packed, labels))
+        if replaced := self.tables.add(path, nlri, packed, labels):
+            self._count_replaced(peer, replaced)
         peer.held[family] += len(path.nlri) - before
 
     def _room(self, peer: Peer, family: Family) -> int:
         """How many more NLRI the family's limit allows. Stale ones do not count."""
         room: int = getattr(self.config.limits, _LIMIT_OF[family])
         for each in _SHARING_LIMIT[family]:
-            room -= peer.held[each] - peer.held_stale[each]
+            if held := peer.held[each]:
+                room -= held - peer.held_stale[each]
         return room
 
     def _count_replaced(self, peer: Peer, replaced: Sequence[tuple[Path, Nlri]]) -> None:
-        if replaced:
-            for other, count in Counter(other for other, _ in replaced).items():
-                self._uncount(peer, other, count)
-                self._forget_if_empty(peer, other)
+        for other, count in Counter(other for other, _ in replaced).items():
+            self._uncount(peer, other, count)
+            self._forget_if_empty(peer, other)
 
     def _accepts(
         self, peer: Peer, session: Session, advertisement: Advertisement, nlri: Sequence[Nlri], now: float

@@ -4,7 +4,7 @@ Unicast and labelled unicast compete in one table, since they fill the same kern
 distinguisher has a table of its own, and a VRF selects again among all the paths that it imports.
 """
 
-from collections.abc import Collection, Iterable, Iterator, KeysView, Sequence
+from collections.abc import Collection, Iterable, KeysView, Sequence
 from operator import attrgetter
 
 from bgpsrte.engine.rib.path import (
@@ -208,12 +208,15 @@ class Tables:
     def is_unsettled(self, family: Family) -> bool:
         return table_key(family) in self._unsettled
 
-    def settle(self, safis: Collection[Safi]) -> Iterator[tuple[TableKey, Selected]]:
-        for key in [key for key in self._unsettled if key.safi in safis]:
-            table = self._unsettled.pop(key)
-            if not table.entries:
-                del self.by_key[key]
-            yield key, table.settle()
+    def settle(self, safis: Collection[Safi]) -> list[tuple[TableKey, Selected]]:
+        settled = []
+        for key in list(self._unsettled):
+            if key.safi in safis:
+                table = self._unsettled.pop(key)
+                if not table.entries:
+                    del self.by_key[key]
+                settled.append((key, table.settle()))
+        return settled
 
     def _own(self, path: Path, touched: Collection[Nlri] = ()) -> Table:
         table = self._unsettled.get(path.table) or self._open(path.table)
