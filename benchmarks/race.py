@@ -69,13 +69,13 @@ def kernel(feed):
             *(f"nexthop add id {number} via {ip_address(hop)} dev eth1" for hop, number in members.items()),
             *(f"nexthop add id {1000 + number} group {members[hop]}" for number, hop in enumerate(hops)),
         )
-        templates = [
-            RouteTemplate(True, MAIN_TABLE, afi, Options(), 1000 + number) for number in range(len(hops))
-        ]
+        template = RouteTemplate(True, MAIN_TABLE, afi, Options())
         requests = [
             request
             for number in range(feed.routes)
-            for request in templates[number // feed.per_update % len(hops)].requests([feed.prefix(number)])
+            for request in template.requests(
+                [feed.prefix(number)], 1000 + number // feed.per_update % len(hops)
+            )
         ]
         start = time.perf_counter()
         assert not arena.netlink.write(requests)

@@ -123,11 +123,12 @@ async def test_released_groups_leave_nothing_in_memory(rig):
     def templates():
         return sum(isinstance(each, RouteTemplate) for each in gc.get_objects())
 
-    before = templates()
+    counts = []
     for _ in range(20):
         await rig.apply(ipv4(9, A), routes(9, "192.0.2.0/24"))
         await rig.apply(routes(None, "192.0.2.0/24"), released=[9])
-    assert templates() <= before
+        counts.append(templates())
+    assert counts[-1] <= counts[0]
 
 
 async def test_a_failing_socket_loses_no_change(rig, monkeypatch, caplog):

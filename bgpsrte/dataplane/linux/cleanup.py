@@ -90,10 +90,7 @@ def remove_known(
     netlink.write_unchecked(
         itertools.chain(
             delete_labels(_labels(netlink, options.protocol), options.protocol),
-            *(
-                RouteTemplate(False, table, afi, options, 0).requests(_spread(it))
-                for table, afi, it in routes
-            ),
+            *(RouteTemplate(False, table, afi, options).requests(_spread(it)) for table, afi, it in routes),
             requests,
             delete_nexthops(each.id for each in objects),
         )
@@ -108,7 +105,7 @@ def remove(netlink: Netlink, protocol: int) -> None:
             found[place.table, afi, route.metric].append(place.prefix)
     for (table, afi, metric), prefixes in found.items():
         netlink.write_unchecked(
-            RouteTemplate(False, table, afi, Options(protocol, metric), 0).requests(_spread(prefixes))
+            RouteTemplate(False, table, afi, Options(protocol, metric)).requests(_spread(prefixes))
         )
     remove_known(netlink, Options(protocol))
     Classifier(netlink, protocol).write(FlowConfig(), {}, (), force=True)

@@ -10,7 +10,7 @@ import hashlib
 import itertools
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -90,9 +90,9 @@ class Counters:
         self._by_comment: dict[str, Slot] = {}
         self._srv6_tags = itertools.cycle(SRV6_TAGS)
         self._bound: dict[FibEntry, Slot] = {}
-        self._gaps: dict[FibEntry, set[PolicyKey]] = {}
+        self._gaps: dict[FibEntry, tuple[PolicyKey, ...]] = {}
         """The policies whose traffic through an entry is not counted."""
-        self._incomplete: Counter[PolicyKey] = Counter()
+        self._incomplete: dict[PolicyKey, int] = {}
         self._short_of_tags: set[FibEntry] = set()
         self._totals: dict[PolicyKey, _Totals] = {}
         self._ended: set[PolicyKey] = set()
@@ -181,17 +181,18 @@ class Counters:
         new: dict[Slot, _Element] = {}
         owners: dict[FibEntry, list[tuple[PolicyKey, _Owner | None]]] = {}
         for entry, wanted in work.items():
+            found = owners[entry] = []
+            self._short_of_tags.discard(entry)
             members = [(it.counted_as, it) for it in wanted.members if it.counted_as and self._enabled]
             for _, member in members:
                 self._need_rules(member, entry.label is not None)
-            self._short_of_tags.discard(entry)
             if entry.label is not None:
                 owner = self._bound_owner(entry.label, {listed for listed, _ in members})
-                owners[entry] = [(listed.policy, owner) for listed, _ in members[:1]]
+                found += [(listed.policy, owner) for listed, _ in members[:1]]
                 self._bind(entry, owner, new)
                 continue
-            owners[entry] = [(listed.policy, self._owner(member)) for listed, member in members]
-            for _, owner in owners[entry]:
+            for listed, member in members:
+                found.append((listed.policy, owner := self._owner(member)))
                 if owner and owner not in self._by_owner and not self._allot(owner, new):
                     self._short_of_tags.add(entry)
         if new and not self._sets.add({slot: element.owner.comment for slot, element in new.items()}):
@@ -199,7 +200,7 @@ class Counters:
             for slot in new:
                 self._drop(slot)
         for entry, found in owners.items():
-            self._set_gaps(entry, {policy for policy, owner in found if owner not in self._by_owner})
+            self._set_gaps(entry, [policy for policy, owner in found if owner not in self._by_owner])
 
     def _need_rules(self, member: Member, is_bound: bool) -> None:
         plane = Plane.MPLS if member.labels or is_bound else Plane.SRV6 if member.sids else None
@@ -263,14 +264,15 @@ class Counters:
             del self._by_owner[owner]
             self._totals[owner.policy].slots.remove(slot)
 
-    def _set_gaps(self, entry: FibEntry, policies: set[PolicyKey]) -> None:
+    def _set_gaps(self, entry: FibEntry, policies: Sequence[PolicyKey]) -> None:
         with self._lock:
             for policy in self._gaps.pop(entry, ()):
                 if left := self._incomplete.pop(policy) - 1:
                     self._incomplete[policy] = left
             if policies:
-                self._gaps[entry] = policies
-                self._incomplete.update(policies)
+                self._gaps[entry] = tuple(policies)
+                for policy in policies:
+                    self._incomplete[policy] = self._incomplete.get(policy, 0) + 1
 
     def note_nexthops(self, before: Iterable[Nexthop], after: Iterable[Nexthop]) -> None:
         """A group in the kernel has changed."""
@@ -283,7 +285,7 @@ class Counters:
     def release(self, entries: Iterable[FibEntry], *, idle: bool) -> None:
         """Ends a round. An earlier run's nexthops are gone by now. With `idle` nothing is queued."""
         for entry in entries:
-            self._set_gaps(entry, set())
+            self._set_gaps(entry, ())
             self._bind(entry, None, {})
             self._short_of_tags.discard(entry)
         unused = [slot for slot in self._maybe_unused if not self._users[slot]]

@@ -84,21 +84,17 @@ class FibEntry:
     """For an SRv6 binding SID that has been written."""
     former: "FibEntry | None" = None
     """Its previous kernel group, until the routes have been moved from there."""
+    label: int | None = None
+    """That of an MPLS binding SID."""
+    place: RouteKey | None = None
+    """The route of an SRv6 binding SID."""
 
-    @property
-    def label(self) -> int | None:
-        sid = self.wanted.sid if isinstance(self.wanted, Binding) else None
-        return sid if isinstance(sid, int) else None
-
-    @property
-    def is_counted(self) -> bool:
-        return isinstance(self.wanted, Binding) and isinstance(self.wanted.sid, IPv6Address)
-
-    @property
-    def place(self) -> RouteKey | None:
-        """The route of an SRv6 binding SID."""
-        sid = self.wanted.sid if isinstance(self.wanted, Binding) else None
-        return RouteKey(MAIN_TABLE, Afi.IPV6, b"\x80" + sid.packed) if isinstance(sid, IPv6Address) else None
+    def __post_init__(self) -> None:
+        if isinstance(self.wanted, Binding):
+            if isinstance(sid := self.wanted.sid, int):
+                self.label = sid
+            else:
+                self.place = RouteKey(MAIN_TABLE, Afi.IPV6, b"\x80" + sid.packed)
 
     def status(self) -> Status:
         written, cause = self.outcome
@@ -290,7 +286,7 @@ class DesiredFib:
         entry.wanted = wanted
         self.backlog.entries[entry] = None
         if policy := wanted.policy:
-            if entry.is_counted:
+            if entry.place:
                 self.countable[policy] = (*self.countable.get(policy, ()), entry)
             else:
                 self.uncountable[policy] = self.uncountable.get(policy, 0) + 1
@@ -299,7 +295,7 @@ class DesiredFib:
     def _unlist(self, entry: FibEntry | None) -> None:
         """It is no longer a way into its policy."""
         if entry and (policy := entry.wanted.policy):
-            if entry.is_counted:
+            if entry.place:
                 if others := tuple(it for it in self.countable.pop(policy) if it is not entry):
                     self.countable[policy] = others
             elif left := self.uncountable.pop(policy) - 1:

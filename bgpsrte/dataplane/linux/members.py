@@ -13,6 +13,7 @@ anchor, too light to be given a bucket.
 """
 
 import math
+from functools import lru_cache
 from socket import AF_INET, AF_INET6
 from typing import NamedTuple
 
@@ -64,13 +65,16 @@ def scaled(weights: list[int], heaviest: int = _HEAVIEST) -> list[int]:
 
 def path_mtu(wanted: Group | Binding) -> int:
     """A flow may take any member, so the least counts. 0 for none."""
-    mtus = [member.mtu for member in wanted.members if member.mtu]
-    return min(max(min(mtus), _LEAST_MTU), _GREATEST_MTU) if mtus else 0
+    least = 0
+    for member in wanted.members:
+        if member.mtu:
+            least = min(max(member.mtu, _LEAST_MTU), least or _GREATEST_MTU)
+    return least
 
 
 def route_mtu(wanted: Group | Binding, underlay: KernelUnderlay) -> int:
     """A route's MTU replaces the link's, and MPLS would drop what lies between the two without a word."""
-    if isinstance(wanted, Binding) or not (mtu := path_mtu(wanted)):
+    if not (mtu := path_mtu(wanted)) or isinstance(wanted, Binding):
         return 0
     tables = underlay.tables
     names = (member.interface or "" for member in wanted.members if not member.sids)
@@ -81,10 +85,14 @@ def route_mtu(wanted: Group | Binding, underlay: KernelUnderlay) -> int:
 
 def plan_group(wanted: Group | Binding, underlay: KernelUnderlay) -> GroupPlan:
     """For a group, or for an SRv6 binding SID. `with_idle_nexthop` makes the weights fit the kernel."""
-    afi = wanted.afi if isinstance(wanted, Group) else Afi.IPV6
-    _refuse(underlay.lacks(None) if isinstance(wanted, Group) else underlay.binding_obstacle(wanted.sid))
-    if isinstance(wanted, Binding) and wanted.action:
-        return GroupPlan({_local(wanted.action, underlay): 1})
+    if isinstance(wanted, Group):
+        afi = wanted.afi
+        _refuse(underlay.lacks(None))
+    else:
+        afi = Afi.IPV6
+        _refuse(underlay.binding_obstacle(wanted.sid))
+        if wanted.action:
+            return GroupPlan({_local(wanted.action, underlay): 1})
     branches: dict[Nexthop, list[Member]] = {}
     for member in wanted.members:
         if member.weight:
@@ -175,8 +183,15 @@ def idle_nexthop(wanted: Group | Binding, underlay: KernelUnderlay) -> Nexthop |
     """None where the group needs none or cannot have one."""
     if isinstance(wanted, Binding) or not (underlay.anchor and underlay.resilient):
         return None
-    on_links = any(member.weight and not member.sids for member in wanted.members)
-    return Nexthop(FAMILIES[wanted.afi], underlay.anchor) if on_links else None
+    for member in wanted.members:
+        if member.weight and not member.sids:
+            return _on_anchor(wanted.afi, underlay.anchor)
+    return None
+
+
+@lru_cache(maxsize=4)
+def _on_anchor(afi: Afi, anchor: int) -> Nexthop:
+    return Nexthop(FAMILIES[afi], anchor)
 
 
 def with_idle_nexthop(nexthops: Weighted, idle: Nexthop | None) -> Weighted:

@@ -6,9 +6,8 @@ route, each may be repeated, and an append followed by a delete moves a prefix w
 """
 
 import errno
-import functools
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv6Address
 from pathlib import Path
 from socket import AF_INET, AF_INET6
@@ -78,11 +77,6 @@ class RouteKey(NamedTuple):
     prefix: Prefix
 
 
-@functools.cache
-def _packer(middle: int, address: int) -> Callable[..., bytes]:
-    return struct.Struct(f"=17sB{middle}s{address}s").pack
-
-
 def _mtu_attribute(afi: Afi, mtu: int) -> bytes:
     """IPv6 forwarding heeds only a locked MTU. In IPv4 a lock would clear the DF bit of our own packets."""
     lock = attribute(_LOCK, U32.pack(1 << _MTU)) if afi is Afi.IPV6 else b""
@@ -97,33 +91,27 @@ def mtu_route(add: bool, address: IPv6Address, interface: int, protocol: int, mt
 
 
 class RouteTemplate:
-    """The request that adds or deletes a route, complete but for the prefix."""
+    """The request that adds or deletes a route, complete but for the nexthop id and the prefix."""
 
-    __slots__ = ("_head", "_middle", "_pack")
+    __slots__ = ("_head", "_middle", "_pack", "_tail")
 
     def __init__(
-        self,
-        add: bool,
-        table: int,
-        afi: Afi,
-        options: Options,
-        nexthop_id: int,
-        kind: int = UNICAST,
-        mtu: int = 0,
+        self, add: bool, table: int, afi: Afi, options: Options, kind: int = UNICAST, mtu: int = 0
     ) -> None:
-        """Without a nexthop id it deletes our route whatever its nexthop is."""
         scope, kind = (0, kind) if add else (_ANY_SCOPE, 0)
-        body = _HEAD.pack(FAMILIES[afi], 0, 0, options.protocol, scope, kind, 0) + struct.pack(
-            "=HHIHHIHHI", 8, _TABLE, table, 8, _METRIC, options.metric, 8, _NEXTHOP_ID, nexthop_id
-        )
-        body += (_mtu_attribute(afi, mtu) if mtu else b"") + attribute(_DESTINATION, bytes(OCTETS[afi]))
+        body = _HEAD.pack(FAMILIES[afi], 0, 0, options.protocol, scope, kind, 0)
+        body += attribute(_TABLE, U32.pack(table)) + attribute(_METRIC, U32.pack(options.metric))
+        body += (_mtu_attribute(afi, mtu) if mtu else b"") + attribute(_NEXTHOP_ID, bytes(4))
+        body += attribute(_DESTINATION, bytes(OCTETS[afi]))
         request = message(NEW_ROUTE, CREATE | APPEND, body) if add else message(DELETE_ROUTE, 0, body)
-        self._head, self._middle = request[:17], request[18 : -OCTETS[afi]]
-        self._pack = _packer(len(self._middle), OCTETS[afi])
+        at = len(request) - OCTETS[afi]
+        self._head, self._middle, self._tail = request[:17], request[18 : at - 8], request[at - 4 : at]
+        self._pack = struct.Struct(f"=17sB{at - 18}s{OCTETS[afi]}s").pack
 
-    def requests(self, prefixes: Iterable[Prefix]) -> Iterator[bytes]:
-        head, middle, pack = self._head, self._middle, self._pack
-        return (pack(head, prefix[0], middle, prefix[1:]) for prefix in prefixes)
+    def requests(self, prefixes: Iterable[Prefix], nexthop_id: int = 0) -> list[bytes]:
+        """Without a nexthop id, a request deletes our route whatever its nexthop is."""
+        head, middle, pack = self._head, self._middle + U32.pack(nexthop_id) + self._tail, self._pack
+        return [pack(head, prefix[0], middle, prefix[1:]) for prefix in prefixes]
 
 
 def covering_prefixes(address: IPAddress, lengths: Iterable[int] | None = None) -> Iterator[Prefix]:

@@ -4,7 +4,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from bgpsrte.dataplane.interface import Options
+from bgpsrte.dataplane.interface import FibTable, Options
 from bgpsrte.dataplane.linux.desired import FibEntry, FibSettings, FibSnapshot, RouteWrite, by_group
 from bgpsrte.dataplane.linux.members import Unsupported, label_paths
 from bgpsrte.dataplane.linux.netlink import HEADER, Netlink
@@ -42,11 +42,11 @@ class RouteTable:
         if settings != self._settings:
             self._settings = settings
             self._underlay.options = self._underlay.options._replace(metric=settings.metric)
-            self.forget_templates()
+            self._template.cache_clear()
             self.send(self.vrfs.set_defaults(settings.default_tables))
 
-    def _make_template(self, add: bool, table: int, afi: Afi, nexthop_id: int, mtu: int = 0) -> RouteTemplate:
-        return RouteTemplate(add, table, afi, self._underlay.options, nexthop_id, mtu=mtu)
+    def _make_template(self, add: bool, table: int, afi: Afi, mtu: int = 0) -> RouteTemplate:
+        return RouteTemplate(add, table, afi, self._underlay.options, mtu=mtu)
 
     def _overruled(self, table: int, afi: Afi, prefixes: Sequence[Prefix]) -> set[Prefix]:
         """Those that must not be in the kernel, where our metric might beat a connected or static route."""
@@ -54,18 +54,18 @@ class RouteTable:
             table = flow_table.home
         if table in self._settings.refused_tables:
             return set(prefixes)
-        tables, overruled = self._underlay.tables, set[Prefix]()
-        if connected := tables.connected.get((table, afi)):
-            overruled = connected.intersection(prefixes)
+        tables = self._underlay.tables
+        connected = tables.connected.get((table, afi))
+        overruled = connected.intersection(prefixes) if connected else set()
         if not self._settings.override_static and (static := tables.static.get((table, afi))):
             overruled |= static.intersection(prefixes)
         return overruled
 
-    def forget_templates(self) -> None:
-        """Nexthop ids are not used again, so under churn those of released groups would fill the cache."""
-        self._template.cache_clear()
-
-    def write(self, steps: Iterable[RouteWrite]) -> None:
+    def write(self, steps: Sequence[RouteWrite]) -> None:
+        by_table: dict[FibTable, list[Prefix]] = defaultdict(list)
+        for _, table, afi, _, prefixes in steps:
+            by_table[table, afi] += prefixes
+        overruled_in = {key: found for key, its in by_table.items() if (found := self._overruled(*key, its))}
         requests: list[bytes] = []
         template = self._template
         for add, table, afi, entry, prefixes in steps:
@@ -79,12 +79,12 @@ class RouteTable:
                 if self.refused:
                     for prefix in prefixes:
                         self.refused.pop(RouteKey(table, afi, prefix), None)
-                if overruled := self._overruled(table, afi, prefixes):
-                    requests += template(False, table, afi, entry.id).requests(overruled)
+                if overruled_in and (overruled := overruled_in.get((table, afi), set()) & {*prefixes}):
+                    requests += template(False, table, afi).requests(overruled, entry.id)
                     written = [prefix for prefix in prefixes if prefix not in overruled]
-            requests += template(add, table, afi, entry.id, entry.mtu if add else 0).requests(written)
+            requests += template(add, table, afi, entry.mtu if add else 0).requests(written, entry.id)
             if entry.former and entry.former.id:
-                requests += template(False, table, afi, entry.former.id).requests(prefixes)
+                requests += template(False, table, afi).requests(prefixes, entry.former.id)
             if len(requests) >= _MOST_AT_ONCE:
                 self.send(requests)
                 requests = []
@@ -129,7 +129,7 @@ class RouteTable:
                         kept.add(prefix)
                         continue
                 options = Options(protocol, route.metric)
-                stale += RouteTemplate(False, place.table, afi, options, route.nexthop_id).requests([prefix])
+                stale += RouteTemplate(False, place.table, afi, options).requests([prefix], route.nexthop_id)
         steps: list[RouteWrite] = [
             (True, table, afi, snapshot.groups[group], prefixes)
             for (table, afi), missing in snapshot.routes.items()

@@ -143,7 +143,7 @@ class VrfRoutes:
         return [
             request
             for table, afi, prefix in places
-            for request in RouteTemplate(add, table, afi, options, 0, kind).requests([prefix])
+            for request in RouteTemplate(add, table, afi, options, kind).requests([prefix])
         ]
 
 

@@ -143,8 +143,9 @@ class Writer(threading.Thread):
         if (settings := work.settings) is None:
             return False
         self.routes.configure(settings)
-        entries, steps, stale = work.entries, work.steps, list[bytes]()
-        touched = [*entries, *(self._faults if work.retry else ())]
+        steps = work.steps
+        stale: list[bytes] = []
+        touched = [*work.entries, *(self._faults if work.retry else ())]
         refresh, vrfs = work.refresh or bool(work.snapshot), self.routes.vrfs
         # The anchor is made with the first group, and kept from then on.
         if refresh if self._underlay.anchor else (touched or self._desired.groups or self._desired.bindings):
@@ -177,7 +178,7 @@ class Writer(threading.Thread):
         emptied = {entry for entry in wanted if entry.emptied and not entry.routes_missing}
         bound = [(entry, place) for entry in {**wanted, **work.released} if (place := entry.place)]
         self.routes.write(steps)
-        self.routes.write((it not in work.released, at.table, at.afi, it, [at.prefix]) for it, at in bound)
+        self.routes.write([(it not in work.released, at.table, at.afi, it, [at.prefix]) for it, at in bound])
         self.routes.send(stale)
         causes.update((it, self.routes.refused[at]) for it, at in bound if at in self.routes.refused)
 
@@ -189,8 +190,6 @@ class Writer(threading.Thread):
         if unused := vrfs.prune_throws(it for it in (*wanted, *arrived, *work.released) if not it.former):
             self.routes.send(unused)
             vrfs.update_rules(force=False)
-        if work.released:
-            self.routes.forget_templates()
         if snapshot:
             self.labels.sweep()
             self.groups.sweep()
