@@ -120,8 +120,8 @@ async def _serve(settings: PluginSettings) -> None:
 
 
 def _tune_interpreter() -> None:
-    """The engine's objects are long-lived and free of cycles, so frequent collections only cost time."""
+    """The engine's objects are long-lived, so they are examined while in the cache, and then seldom."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(10_000, 10, 100)
+    gc.set_threshold(3000, 0, 2000)
     sys.setswitchinterval(0.0005)  # The data plane's thread waits this long after each system call.

@@ -51,6 +51,9 @@ class BindingRequest(NamedTuple):
     locator: str | None = None
 
 
+NO_BINDING = BindingRequest()
+
+
 class Constituent(NamedTuple):
     color: int
     weight: int = 1
@@ -62,7 +65,7 @@ class CandidatePath(NamedTuple):
     key: CandidateKey
     preference: int = DEFAULT_PREFERENCE
     segment_lists: tuple[SegmentList, ...] = ()
-    binding: BindingRequest = BindingRequest()
+    binding: BindingRequest = NO_BINDING
     drop_upon_invalid: bool = False
     enlp: Enlp | None = None
     priority: int | None = None
@@ -85,7 +88,7 @@ def from_bgp(nlri: PolicyNlri, attributes: PathAttributes, session: Session) -> 
         # A set has no order, so its lowest number stands for it.
         asn = min(last.numbers) if last.type == AsPathSegmentType.SET else last.numbers[-1]
     bindings = ((tlv.binding_sid,) if tlv.binding_sid else ()) + tlv.srv6_binding_sids
-    binding, drop = BindingRequest(), False
+    binding, drop = NO_BINDING, False
     if bindings:
         sids = tuple(dict.fromkeys(b.sid for b in bindings if b.sid is not None))
         binding = BindingRequest(sids, any(b.specified_only for b in bindings))

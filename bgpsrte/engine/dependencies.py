@@ -47,9 +47,8 @@ class Dependencies(Generic[Dependent]):
         argument: Argument,
         topic: Hashable = None,
     ) -> Result:
-        if (lookups := self._by_topic.get(topic)) is None:
-            lookups = self._by_topic[topic] = {}
-        if (lookup := lookups.get(call := (function, argument))) is None:
+        lookups, call = self._by_topic.setdefault(topic, {}), (function, argument)
+        if not lookups or (lookup := lookups.get(call)) is None:
             if topic is None and self._on_use:
                 self._on_use(argument, 1)
             lookup = lookups[call] = _Lookup(call, topic)

@@ -7,7 +7,7 @@ topology, policies, next hops, routes. Read its state only between a `settle` an
 
 from collections.abc import Mapping
 from ipaddress import IPv4Address
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 from bgpsrte.engine.candidate import ON_DEMAND_KEY, from_bgp
 from bgpsrte.engine.events import Event, Neighbors, SessionUp
@@ -39,8 +39,6 @@ from bgpsrte.wire.policy_report import is_report
 from bgpsrte.wire.sr_policy import PolicyNlri, Sid
 
 Notice = PeerNotice | PolicyNotice | SteeringChange | Condition
-
-T = TypeVar("T")
 
 _HOLD_PER_NLRI = 50e-6
 """Reading a changed topology takes time in proportion to its size. So after one reading, further
@@ -168,7 +166,7 @@ class Headend:
             relearned,
             held,
         )
-        return min((time for time in deadlines if time is not None), default=None)
+        return min([time for time in deadlines if time is not None], default=None)
 
     def settle(self, now: float) -> Settled:
         changes = Changes()
@@ -195,10 +193,14 @@ class Headend:
         self.reports.settle(self._reporter, selected, now)
         self.exports.settle(self.config, changes)
         self._check_convergence(now)
-        notices: list[Notice] = [*_take(self.rib.notices), *conditions, *_take(self.on_demand.notices)]
-        notices += [*_take(self.liveness.notices), *_take(self.policies.notices)]
-        notices += _take(self.next_hops.notices)
-        return Settled(changes, notices, _take(self.rib.resets))
+        resets, self.rib.resets = self.rib.resets, []
+        notices: list[Notice] = []
+        told = self.on_demand.notices, self.liveness.notices, self.policies.notices, self.next_hops.notices
+        for source in (self.rib.notices, conditions, *told):
+            if source:
+                notices += source
+                source.clear()
+        return Settled(changes, notices, resets)
 
     def _identify(self) -> None:
         """Neighbours may each have a router ID and AS of their own; the lowest address's are ours."""
@@ -258,9 +260,3 @@ class Headend:
         if (complete and not busy) or now >= self._started + self.config.relearn_time:
             self.converged = True
             self.policies.release_unclaimed()
-
-
-def _take(items: list[T]) -> list[T]:
-    taken = items.copy()
-    items.clear()
-    return taken

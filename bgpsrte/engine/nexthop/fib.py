@@ -93,15 +93,14 @@ class Fib:
 
     def settle(self, changed: Sequence[NextHop], changes: Changes) -> None:
         """Takes the next hops whose group has changed."""
-        selections = list(self._tables.settle(ROUTE_SAFIS))
+        selections = self._tables.settle(ROUTE_SAFIS)
         rejudged = self._withhold(changed, selections)
         for next_hop in changed:
             self._marked.update(self._multipath_by_next_hop.get(next_hop, ()))
         for key, selected in selections:
             if key.safi is Safi.UNICAST:
-                for path, nlri in selected.items():
-                    prefixes = cast("list[Prefix]", nlri)
-                    if key.vrf is None and (pending := rejudged[key.afi]):
+                for path, prefixes in cast("dict[Path | None, list[Prefix]]", selected).items():
+                    if rejudged and key.vrf is None and (pending := rejudged.get(key.afi)):
                         pending.difference_update(prefixes)
                     changes.routes += self._routes(key, path, prefixes)
         for afi, pending in rejudged.items():
@@ -109,7 +108,8 @@ class Fib:
                 if paths := self._tables.paths(MAIN_TABLES[afi], prefix):
                     changes.routes += self._routes(MAIN_TABLES[afi], paths[0], [prefix])
         self._next_hops.flows.copy_routes(changes, self._first_next_hop)
-        self._settle_multipath(changes)
+        if self._marked:
+            self._settle_multipath(changes)
 
     def _first_next_hop(self, group: int) -> int:
         return self.multipath_by_id[group].next_hops[0].id if group in self.multipath_by_id else group
@@ -123,7 +123,8 @@ class Fib:
         if key.vrf is None and (withheld := self.withheld[key.afi]) and (out := withheld.keys() & prefixes):
             others = [prefix for prefix in prefixes if prefix not in out]
             return self._routes(key, None, sorted(out)) + (self._routes(key, path, others) if others else [])
-        self._leave_multipath(key, prefixes)
+        if self._multipath_routes:
+            self._leave_multipath(key, prefixes)
         if self._next_hops.inputs.config.maximum_paths == 1:
             services = path.services(prefixes) if next_hop.group.takes_services else ()
             return [Routes(table, key.afi, next_hop.id, prefixes, services)]
@@ -206,13 +207,13 @@ class Fib:
                     doubted.update((afi, p) for nlri in selected.values() for p in covering.keys() & nlri)
         if doubted:
             doubted.update((Afi.IPV6, prefix) for prefix in self._encapsulating)
-        rejudged: dict[Afi, set[Prefix]] = {afi: set() for afi in MAIN_TABLES}
+        rejudged: dict[Afi, set[Prefix]] = {}
         for afi, prefix in doubted:
             before, reason = self.withheld[afi].pop(prefix, None), self._why_withheld(afi, prefix)
             if reason:
                 self.withheld[afi][prefix] = reason
             if bool(before) != bool(reason):
-                rejudged[afi].add(prefix)
+                rejudged.setdefault(afi, set()).add(prefix)
         return rejudged
 
     def _why_withheld(self, afi: Afi, prefix: Prefix) -> Reason | None:

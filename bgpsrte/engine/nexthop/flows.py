@@ -67,6 +67,8 @@ class Flows:
         self, number: int, key: NextHopKey, ordinary: Group | None, resolver: Resolver, changes: Changes
     ) -> bool:
         """Takes a next hop and its group. Returns whether it has gained or lost a class."""
+        if not self.classes and not self.config.policies:
+            return False
         before, after = self.classes.pop(number, {}), {}
         # The kernel stops at a route that discards, before it comes to any class.
         if ordinary and ordinary.members and (per_flow := self.per_flow_policy(key)):

@@ -5,7 +5,7 @@ the failures before it. Recursion reads the RIB's paths, never another next hop'
 cannot keep itself alive and the order of arrival does not matter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import NamedTuple
 
@@ -89,10 +89,11 @@ class ResolverInputs(NamedTuple):
     addresses: TrackedAddresses
     refusals: KernelRefusals
 
-    def policy_state(self, key: PolicyKey) -> object:
-        """All of a policy that a resolution depends on."""
-        policy = self.policies.by_key.get(key)
-        return policy and (policy.branches, policy.dropping and (policy.plane,), policy.local)
+    def policy_state(self, key: PolicyKey) -> tuple[Policy, object] | None:
+        """A policy, with all of it that a resolution depends on."""
+        if (policy := self.policies.by_key.get(key)) is None:
+            return None
+        return policy, (policy.branches, policy.dropping and (policy.plane,), policy.local)
 
 
 class Resolver:
@@ -114,7 +115,7 @@ class Resolver:
         for color in key.colors:
             for step in self._steps_of_color(key, color):
                 steps.append(step)
-                if not step.problem:
+                if not isinstance(step.resolution, Unresolved):
                     return steps
         return [*steps, SteeringStep(MatchKind.FALLBACK, None, None, self._fall_back(key))]
 
@@ -137,15 +138,20 @@ class Resolver:
         own = self._query(self._network.metric, self._scoped(key))
         return resolution.metric if isinstance(resolution, Forward) and resolution.via else own
 
-    def _steps_of_color(self, key: NextHopKey, color: Color) -> Iterator[SteeringStep]:
+    def _steps_of_color(self, key: NextHopKey, color: Color) -> Iterable[SteeringStep]:
         if color.value in self._config.disabled_colors:
-            yield SteeringStep(MatchKind.NEXT_HOP, color, None, _COLOR_DISABLED)
-            return
+            return [SteeringStep(MatchKind.NEXT_HOP, color, None, _COLOR_DISABLED)]
+        if color.color_only:
+            return self._color_only_steps(key, color)
+        name = PolicyKey(color.value, key.address)
+        return [SteeringStep(MatchKind.NEXT_HOP, color, name, self._onto(name, key))]
+
+    def _color_only_steps(self, key: NextHopKey, color: Color) -> Iterator[SteeringStep]:
+        """Each is tried only when it is asked for."""
         versions = (4, 6) if key.address.version == 4 else (6, 4)
         named = {PolicyKey(color.value, key.address): MatchKind.NEXT_HOP}
-        if color.color_only:
-            for version in versions:
-                named.setdefault(PolicyKey(color.value, NULL_ENDPOINTS[version]), MatchKind.NULL_ENDPOINT)
+        for version in versions:
+            named.setdefault(PolicyKey(color.value, NULL_ENDPOINTS[version]), MatchKind.NULL_ENDPOINT)
         steps = (SteeringStep(match, color, name, self._onto(name, key)) for name, match in named.items())
         if color.color_only != 2:
             yield from steps
@@ -182,9 +188,9 @@ class Resolver:
                 yield name
 
     def _onto(self, name: PolicyKey, key: NextHopKey) -> Resolution:
-        if not self._query(self._inputs.policy_state, name, name):
+        if not (state := self._query(self._inputs.policy_state, name, name)):
             return _NO_POLICY
-        policy = self._inputs.policies.by_key[name]
+        policy = state[0]
         if policy.local and policy.local.steering_disabled:
             return _POLICY_DISABLED
         if policy.dropping:
@@ -192,16 +198,20 @@ class Resolver:
             return Unresolved(problem) if problem else Drop(name)
         if not policy.branches:
             return Unresolved(Reason(ReasonCode.POLICY_DOWN, f"the policy is down: {policy.down_reason}"))
-        results = [(branch.weight, self._onto_list(policy, branch, key)) for branch in policy.branches]
-        usable = [(weight, result.members) for weight, result in results if isinstance(result, Forward)]
-        return Forward(spread(usable)) if usable else results[0][1]
+        usable, failed = [], []
+        for branch in policy.branches:
+            if isinstance(result := self._onto_list(policy, branch, key), Forward):
+                usable.append((branch.weight, result.members))
+            else:
+                failed.append(result)
+        return Forward(spread(usable)) if usable else failed[0]
 
     def _onto_list(self, policy: Policy, branch: Branch, key: NextHopKey) -> Forward | Unresolved:
-        resolved = branch.list
+        resolved, plane = branch.list, branch.list.plane
         null: tuple[int, ...] = ()
-        if clash := _other_plane(key, resolved.plane):
+        if clash := _other_plane(key, plane):
             return Unresolved(clash)
-        if not key.labels and resolved.plane is Plane.MPLS:
+        if not key.labels and plane is Plane.MPLS:
             null = self._explicit_null(policy, branch, key.afi)
         if resolved.unlabelled and (key.labels or null or not resolved.exits):
             result = self._toward(policy.key.endpoint if resolved.exits else self._scoped(key), key, null)
@@ -219,6 +229,8 @@ class Resolver:
         enlp = (policy.local.enlp if policy.local else None) or branch.enlp
         if enlp is None and not branch.list.unlabelled:
             enlp = self._config.enlp or (Enlp.IPV6 if policy.key.endpoint.version == 4 else None)
+        if enlp is None:
+            return ()
         own, label = (Enlp.IPV4, IPV4_EXPLICIT_NULL) if afi is Afi.IPV4 else (Enlp.IPV6, IPV6_EXPLICIT_NULL)
         return (label,) if enlp in (own, Enlp.BOTH) and branch.list.sids[-1] != label else ()
 
@@ -233,10 +245,9 @@ class Resolver:
 
     def _scoped(self, key: NextHopKey) -> IPAddress:
         """A link-local address gets its interface as its zone."""
-        link = key.link
-        zone = (
-            link if link is None or isinstance(link, str) else self._query(self._network.interface_of, link)
-        )
+        if (link := key.link) is None:
+            return key.address
+        zone = link if isinstance(link, str) else self._query(self._network.interface_of, link)
         return IPv6Address(f"{key.address}%{zone}") if zone and "%" not in zone else key.address
 
     def _toward(self, address: IPAddress, key: NextHopKey, null: tuple[int, ...]) -> Forward | Unresolved:
@@ -368,7 +379,7 @@ class Resolver:
         self, resolved: ResolvedList, key: NextHopKey, null: tuple[int, ...], policy: PolicyKey | None = None
     ) -> Forward | Unresolved:
         reduced = self._inputs.policies.config.reduced_encapsulation
-        if key.sid and key.csid and resolved.takes(key.sid, key.csid):
+        if key.csid and key.sid and resolved.takes(key.sid, key.csid):
             members = [
                 member._replace(service=range(1), container=resolved.container)
                 for member in resolved.members(reduced=reduced, policy=policy)

@@ -7,6 +7,7 @@ that the policy serves. Routes are touched only when an entry's rank changes, or
 from collections.abc import Hashable, Iterable, Iterator
 from functools import partial
 from itertools import count
+from operator import attrgetter
 
 from bgpsrte.engine.dependencies import Dependencies, untracked
 from bgpsrte.engine.forwarding import Changes, Group, PolicyKey
@@ -22,7 +23,7 @@ from bgpsrte.engine.settings import SteeringConfig
 
 
 class NextHop:
-    __slots__ = ("forwarded", "group", "id", "key", "metric", "paths", "step", "usability")
+    __slots__ = ("forwarded", "group", "id", "key", "metric", "paths", "policy", "step", "usability")
 
     def __init__(self, number: int, key: NextHopKey) -> None:
         self.id = number
@@ -33,6 +34,8 @@ class NextHop:
         """Those bound for a kernel table: all but VPN paths that no VRF imports."""
         self.step: SteeringStep | None = None
         """The step that was taken, or else the fall-back that failed. None until it is first resolved."""
+        self.policy: PolicyKey | None = None
+        """That of the step."""
         self.usability = Usability.USABLE
         self.metric = 0
         self.group: Group | None = None
@@ -42,10 +45,6 @@ class NextHop:
     def routes(self) -> int:
         """How many best paths it carries."""
         return sum(path.best_for for path in self.paths)
-
-    @property
-    def policy(self) -> PolicyKey | None:
-        return self.step.policy if self.step else None
 
     def rank(self, path: Path) -> None:
         path.unusable = self.step.problem if self.step else None
@@ -121,8 +120,9 @@ class NextHopTable:
             next_hop.forwarded.discard(path)
         if had_any != bool(next_hop.forwarded):
             self._marked.add(next_hop)
-            for key in self._demand_of(next_hop):
-                self._on_demand.count(key, -1 if had_any else 1)
+            if self._on_demand.templates:
+                for key in self._demand_of(next_hop):
+                    self._on_demand.count(key, -1 if had_any else 1)
 
     def demand(self) -> Iterator[PolicyKey]:
         """The on-demand policies that routes ask for, once for each next hop, and those of flow rules."""
@@ -152,7 +152,8 @@ class NextHopTable:
     def recheck(self, topic: Hashable = None) -> None:
         """The network has changed, or else this policy, this colour or the routes that cover this address."""
         self._marked |= self._dependencies.recheck(topic)
-        self.flows.marked |= self.flows.dependencies.recheck(topic)
+        if self.flows.rules:
+            self.flows.marked |= self.flows.dependencies.recheck(topic)
 
     def refuse(self, next_hop: NextHop, cause: Reason, now: float) -> None:
         """The kernel has refused its group."""
@@ -182,14 +183,15 @@ class NextHopTable:
             if not self._marked:
                 return changed
             self.version += 1
-            marked, self._marked = sorted(self._marked, key=lambda each: each.id), set()
+            marked, self._marked = sorted(self._marked, key=attrgetter("id")), set()
             changed += [each for each in marked if self._resolve(each, changes)]
 
     def _resolve(self, next_hop: NextHop, changes: Changes) -> bool:
         self._dependencies.forget(next_hop)
         resolver, key = Resolver(self.inputs, partial(self._dependencies.query, next_hop)), next_hop.key
         step = resolver.steps(key)[-1]
-        usability = Usability.UNUSABLE if step.problem else Usability.USABLE
+        problem = step.problem
+        usability = Usability.UNUSABLE if problem else Usability.USABLE
         if isinstance(step.resolution, Drop) and not resolver.is_alive(key):
             usability = Usability.DROPS
         metric = resolver.metric(key, step.resolution)
@@ -198,7 +200,7 @@ class NextHopTable:
             return False
 
         group = None
-        if not step.problem and next_hop.forwarded and (step.policy or not self.inputs.config.steered_only):
+        if not problem and next_hop.forwarded and (step.policy or not self.inputs.config.steered_only):
             group = Group(next_hop.id, key.afi, step.members, step.policy, bool(key.depth))
         before, installed = next_hop.step, next_hop.group
         self._set_step(next_hop, step)
@@ -219,7 +221,7 @@ class NextHopTable:
         reclassed = self.flows.resolve_classes(next_hop.id, key, group, resolver, changes)
         if reclassed or (resteered and self.inputs.config.maximum_paths > 1):
             rerouted = True
-        if reranked or rerouted or step.problem != (before and before.problem):
+        if reranked or rerouted or problem != (before and before.problem):
             for path in next_hop.paths:
                 next_hop.rank(path)
                 if reranked:
@@ -237,7 +239,7 @@ class NextHopTable:
         self.remove_emptied(changes)
 
     def _set_step(self, next_hop: NextHop, step: SteeringStep | None) -> None:
-        before, next_hop.step = next_hop.policy, step
+        before, next_hop.step, next_hop.policy = next_hop.policy, step, step.policy if step else None
         if before == next_hop.policy:
             return
         if before:

@@ -122,9 +122,9 @@ class BindingSids:
                 self._set_holder(binding.sid, None)
         for sid in sids:
             self._set_holder(sid, policy.key)
-        policy.bindings = tuple(
-            [Binding(sid, self._members(sid, active), policy.key) for sid in sids if active]
-        )
+        policy.bindings = ()
+        if active and sids:
+            policy.bindings = tuple([Binding(sid, self._members(sid, active), policy.key) for sid in sids])
         return alerts
 
     def release_dynamic(self, key: PolicyKey) -> None:

@@ -66,9 +66,13 @@ class Liveness:
         """Sessions to start or alter, and with None to end, until the prober is told."""
         self.unproven: set[Monitored] = set()
         self.config = PolicyConfig()
+        self._is_used = False
         self._by_number: dict[int, Monitored] = {}
         self._numbers = count(1)
         self._timers: list[tuple[float, int]] = []
+
+    def configure(self, config: PolicyConfig) -> None:
+        self.config, self._is_used = config, config.liveness.is_used
 
     def settings(self, key: PolicyKey) -> LivenessSettings:
         config = self.config.liveness
@@ -89,6 +93,8 @@ class Liveness:
 
         Probed are the best two paths that may be used, and every better one that waits for its probes.
         """
+        if not self._is_used and not self.by_policy:
+            return NONE_EXCLUDED
         settings, before = self.settings(policy.key), self.by_policy.get(policy.key, {})
         is_on = self.available and settings.enabled and policy.enabled
         if not is_on and not before:

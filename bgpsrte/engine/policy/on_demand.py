@@ -42,6 +42,8 @@ class OnDemand:
 
     def settle(self, now: float) -> Iterator[tuple[PolicyKey, CandidatePath | None]]:
         """The on-demand paths to set, or to remove."""
+        if not (self._unsettled or self.expiry or self.waiting):
+            return
         unsettled, self._unsettled = self._unsettled, set()
         already_waiting = unsettled & self.waiting
         self.waiting -= unsettled

@@ -75,6 +75,9 @@ class Candidate:
         self.binding_problem: Reason | None = None
         """Set when specified-BSID-only makes it invalid."""
 
+    def forget_result(self) -> None:
+        self.lists, self.branches, self.computed = (), (), None
+
     @property
     def valid(self) -> bool:
         return self.problem is None and self.binding_problem is None
@@ -147,7 +150,7 @@ class Policy:
         self._priorities: dict[int, int] = {}
         self._planes: dict[Plane | None, int] = {}
         self._binding_requests: dict[frozenset[Sid], int] = {}
-        """These three count the paths that have each value."""
+        """These three count how often their paths have each value."""
         self._named = 0
         self.preferred: Candidate | None = None
         """The installed path, where the last selection gave it precedence."""
@@ -197,8 +200,9 @@ class Policy:
             _count(self._binding_requests, frozenset(path.binding.sids), paths)
         if path.constituents or path.intent:
             _count(self._planes, path.intent and path.intent.plane, paths)
-        for plane in {segment.type.plane for listed in path.segment_lists for segment in listed.segments}:
-            _count(self._planes, plane, paths)
+        for listed in path.segment_lists:
+            for segment in listed.segments:
+                _count(self._planes, segment.type.plane, paths)
 
     def sort(self, candidate: Candidate) -> None:
         """Puts a path that has just been validated in its place."""
@@ -233,7 +237,7 @@ class Policy:
         """RFC 9256 2.12."""
         if self.local and self.local.priority is not None:
             return self.local.priority
-        return min(self._priorities, default=DEFAULT_PRIORITY)
+        return min(self._priorities) if self._priorities else DEFAULT_PRIORITY
 
     @property
     def order(self) -> tuple[int, ...]:

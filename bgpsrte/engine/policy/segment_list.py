@@ -53,31 +53,15 @@ class ResolvedList(NamedTuple):
         policy: PolicyKey | None = None,
     ) -> list[Member]:
         """One for each exit whose MSD has room for `bottom`, and for so many service labels or SIDs."""
-        stack, service = self.beneath + bottom, range(spare)
-        listed = policy and ListKey(policy, self.sids)
-        if self.plane is Plane.SRV6:
-            sids = cast("tuple[IPv6Address, ...]", stack)
-            return [
-                Member(hop.weight, hop.gateway, hop.interface, (), sids, reduced, service, self.mtu, listed)
-                for hop, msd in self.exits
-                if len(sids) + spare <= msd
-            ]
-        labels = cast("tuple[int, ...]", stack)
-        return [
-            Member(
-                hop.weight,
-                hop.gateway,
-                hop.interface,
-                hop.labels + labels,
-                (),
-                False,
-                service,
-                self.mtu,
-                listed,
-            )
-            for hop, msd in self.exits
-            if len(hop.labels) + len(labels) + spare <= msd
-        ]
+        members, service, mtu = [], range(spare), self.mtu
+        listed, is_srv6 = policy and ListKey(policy, self.sids), self.plane is Plane.SRV6
+        sids = cast("tuple[IPv6Address, ...]", self.beneath + bottom if is_srv6 else ())
+        for hop, msd in self.exits:
+            labels = cast("tuple[int, ...]", () if is_srv6 else hop.labels + self.beneath + bottom)
+            if len(labels) + len(sids) + spare <= msd:
+                way = hop.weight, hop.gateway, hop.interface
+                members.append(Member(*way, labels, sids, reduced and is_srv6, service, mtu, listed))
+        return members
 
 
 def resolve_list(

@@ -5,7 +5,7 @@ is the difference between the state before and the state at rest, never a step i
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from bgpsrte.engine.candidate import CandidatePath
 from bgpsrte.engine.dependencies import Dependencies
@@ -33,7 +33,8 @@ PATHS_PER_STEP = 100
 """How many dynamic paths one step computes before UPDATEs get their turn again."""
 
 
-class _Before(NamedTuple):
+@dataclass(slots=True)
+class _Before:
     """A policy as it was at the start of a `settle`."""
 
     active: CandidatePath | None
@@ -69,7 +70,7 @@ class PolicyTable:
 
     def configure(self, config: PolicyConfig) -> None:
         before, self.config = self.config, config
-        self.liveness.config = config
+        self.liveness.configure(config)
         self.binding_sids.rules, self.binding_sids.reduced = config.binding, config.reduced_encapsulation
         self._validator.compress_sids = config.compress_sids
         self.binding_sids.respecify(
@@ -171,6 +172,8 @@ class PolicyTable:
 
     def settle(self, changes: Changes, now: float) -> list[Policy]:
         """Adds the binding SIDs' changes. Returns the policies that were selected again, or have gone."""
+        if not self.pending:
+            return []
         reviewed: dict[Policy, _Before] = {}
         self._review_marked(reviewed)
         if self._computer.pending:
@@ -212,14 +215,17 @@ class PolicyTable:
         if self.config.prefer_installed and before.active and not before.dropping:
             policy.preferred = policy.candidate(before.active.key)
         unvalidated, policy.unvalidated = policy.unvalidated, {}
-        unvalidated.update(dict.fromkeys(policy.volatile))
+        for candidate in policy.volatile:
+            unvalidated[candidate] = None
         self._validate(policy, unvalidated)
         if (excluded := self.liveness.review(policy)) != policy.excluded:
             policy.excluded = excluded
             self._validate(policy, policy.candidates.values())
         policy.select()
-        alerting = sorted(policy.binding_alerts, key=Candidate.tie_breaks, reverse=True)
-        alerts = [*map(policy.binding_alerts.__getitem__, alerting), *self.binding_sids.bind(policy)]
+        alerts = self.binding_sids.bind(policy)
+        if policy.binding_alerts:
+            alerting = sorted(policy.binding_alerts, key=Candidate.tie_breaks, reverse=True)
+            alerts[:0] = map(policy.binding_alerts.__getitem__, alerting)
         policy.fault = None
         for sid, *_ in policy.bindings:
             if fault := self._binding_faults.get(sid):

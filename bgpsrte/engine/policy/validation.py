@@ -38,8 +38,7 @@ class Validator:
         path, key = candidate.path, candidate.policy.key
         self.dependencies.forget(candidate)
         query: Query = partial(self.dependencies.query, candidate)
-        candidate.lists = tuple[ResolvedList, ...]()
-        candidate.branches, candidate.computed = (), None
+        candidate.forget_result()
         if not path.enabled:
             candidate.problem = Reason(ReasonCode.ADMIN_DOWN, "the path is administratively down")
         elif path.intent:
