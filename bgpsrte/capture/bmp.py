@@ -55,9 +55,9 @@ class _MonitoredPeer:
                 self._feeds[view] = Feed(self.remote, self.local, self.router, view, self.instance)
         return self._feeds[view]
 
-    def close(self, when: Moment, reason: str, notification: bytes | None = None) -> Iterator[FeedRecord]:
+    def close(self, when: Moment, text: str, notification: bytes | None = None) -> Iterator[FeedRecord]:
         for feed in self._feeds.values():
-            yield Closed(when, feed, reason, notification)
+            yield Closed(when, feed, text, notification)
 
 
 class BmpFeed:
@@ -85,9 +85,9 @@ class BmpFeed:
             except Malformed as error:
                 self._report(when.frame, f"a BMP message from {self._router} is skipped: {error}")
 
-    def close(self, when: Moment, reason: str) -> Iterator[FeedRecord]:
+    def close(self, when: Moment, text: str) -> Iterator[FeedRecord]:
         while self._peers:
-            yield from self._peers.popitem()[1].close(when, reason)
+            yield from self._peers.popitem()[1].close(when, text)
 
     def _read(self, when: Moment, kind: int, body: bytes, has_tlvs: bool) -> Iterator[FeedRecord]:
         if len(body) <= _PEER_HEADER.size:

@@ -12,7 +12,8 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from bgpsrte.capture.source import Moment, Report
-from bgpsrte.engine.events import Session, session_from_opens
+from bgpsrte.engine.events import Session, session_from_opens, why_closed
+from bgpsrte.engine.reasons import Reason
 from bgpsrte.wire.attributes import AttributeCode, attribute_bounds
 from bgpsrte.wire.decoder import split_update
 from bgpsrte.wire.family import FAMILY_OF, Afi, Family, IPAddress, Safi
@@ -305,8 +306,12 @@ class Closed(NamedTuple):
 
     when: Moment
     feed: Feed
-    reason: str
+    text: str
     notification: bytes | None = None
+
+    @property
+    def reason(self) -> Reason:
+        return why_closed(self.text, notified=self.notification is not None)
 
 
 FeedRecord = FeedMessage | Established | Closed
@@ -331,11 +336,11 @@ class Peering:
         if kind == MessageType.NOTIFICATION:
             yield from self.close(when, notified_by(feed.sender, body), body)
 
-    def close(self, when: Moment, reason: str, notification: bytes | None = None) -> Iterator[FeedRecord]:
+    def close(self, when: Moment, text: str, notification: bytes | None = None) -> Iterator[FeedRecord]:
         if not self.closed:
             self.closed = True
             for feed in self.feeds:
-                yield Closed(when, feed, reason, notification)
+                yield Closed(when, feed, text, notification)
 
 
 def notified_by(sender: BgpSpeaker, body: bytes) -> str:

@@ -18,7 +18,8 @@ from bgpsrte.capture.feed import Closed, Feed, FeedMessage, FeedRecord
 from bgpsrte.capture.receiver import FeedSummary, Receiver, ReceiverListing, choose_receiver, list_receivers
 from bgpsrte.capture.records import read_records
 from bgpsrte.capture.source import Report, opened
-from bgpsrte.engine.events import Event, SessionDown, SessionUp, Updates, refresh_marker
+from bgpsrte.engine.events import Event, SessionDown, SessionUp, Updates, refresh_marker, why_closed
+from bgpsrte.engine.reasons import Reason
 from bgpsrte.errors import Failure
 from bgpsrte.wire.family import IPAddress
 from bgpsrte.wire.message import MessageType
@@ -67,7 +68,7 @@ class Sessions:
         closed = summary.closed
         if closed and summary in self._peers:
             if closed.when.frame < self._last_update:
-                yield self._end(summary, closed.reason, closed.notification is not None)
+                yield self._end(summary, closed.reason)
             else:
                 self._report(
                     closed.when.frame,
@@ -84,7 +85,7 @@ class Sessions:
                 if fails or older.last_frame > frame or frame > self._last_update:
                     return
             if older.last_update <= frame:
-                yield self._end(older, "a new session with the peer replaced it", False)
+                yield self._end(older, why_closed("a new session with the peer replaced it"))
         self._not_yet_up.remove(summary)
         peer = self._peers[summary] = self._address(summary, frame)
         self._live[sender.address].append(summary)
@@ -92,10 +93,10 @@ class Sessions:
             self._report(frame, assumptions)
         yield SessionUp(summary.feed.session(peer, self._router_id))
 
-    def _end(self, summary: FeedSummary, reason: str, notified: bool) -> SessionDown:
+    def _end(self, summary: FeedSummary, reason: Reason) -> SessionDown:
         self._live[summary.feed.sender.address].remove(summary)
         self._ended.add(summary)
-        return SessionDown(self._peers.pop(summary), reason, notified)
+        return SessionDown(self._peers.pop(summary), reason)
 
     def _address(self, summary: FeedSummary, frame: int) -> IPAddress:
         """The engine knows peers by address, so one that shares its address with another needs an alias."""

@@ -172,12 +172,12 @@ class TcpConnection:
         if side in self._bmp or not self._bmp:
             yield from self.close(when, f"{how} by {self._speaker(side).address}")
 
-    def close(self, when: Moment, reason: str) -> Iterator[FeedRecord]:
+    def close(self, when: Moment, text: str) -> Iterator[FeedRecord]:
         self.closed = True
         if self._peering:
-            yield from self._peering.close(when, reason)
+            yield from self._peering.close(when, text)
         for feed in self._bmp.values():
-            yield from feed.close(when, f"the BMP feed ended: {reason}")
+            yield from feed.close(when, f"the BMP feed ended: {text}")
 
     def warn(self, side: int, frame: int, text: str) -> None:
         """Kept back until the connection proves to be one of ours."""

@@ -80,12 +80,12 @@ def _daemon_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextmanager
-def _logging(options: dict[str, Any]) -> Iterator[None]:
+def _logging(level: str, form: str) -> Iterator[None]:
     """In a JSON log and in the journal, a failure is a record like the rest."""
     from bgpsrte.daemon.logs import logs_to_journal, set_up_logging
 
-    as_json = options["log_format"] == "json"
-    set_up_logging(options["log_level"], as_json=as_json)
+    as_json = form == "json"
+    set_up_logging(level, as_json=as_json)
     try:
         yield
     except Failure as failure:
@@ -118,7 +118,7 @@ def run(context: click.Context, /, exabgp_conf: Path, **options: Any) -> None:
             command.append("--" + name.replace("_", "-"))
             if value is not True:
                 command.append(str(value.absolute() if isinstance(value, Path) else value))
-    with _logging(options):
+    with _logging(options["log_level"], options["log_format"]):
         context.exit(launch(exabgp_conf, command))
 
 
@@ -153,7 +153,7 @@ def plugin(**options: Any) -> None:
         if options["dataplane"] == "linux"
         else None
     )
-    with _logging(options):
+    with _logging(options["log_level"], options["log_format"]):
         serve(
             PluginSettings(
                 listeners, options["config"], options["state_dir"], kernel, options["keep_forwarding"]

@@ -71,7 +71,7 @@ class EngineRuntime(Runtime):
         self.dataplane.configure(config.kernel)
         self.headend.configure(config, began)
         if warning := StateView(self.headend).liveness_warning:
-            log.warning("%s", warning)
+            log.warning("%s", warning.text)
         # Refused routes are not kept, so the peers must send again what may now be accepted.
         if (before.lenient, before.limits) != (config.bgp.lenient, config.bgp.limits):
             for peer in self.headend.rib.peers.values():

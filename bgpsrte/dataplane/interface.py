@@ -79,7 +79,7 @@ class Caveat(NamedTuple):
     """A way in which forwarding falls short of what was asked. The state lists it as a warning."""
 
     kind: CaveatKind
-    reason: str
+    text: str
 
 
 class Statistics(NamedTuple):

@@ -5,9 +5,11 @@ from enum import StrEnum
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.family import Afi, Family, IPAddress, IPNetwork, Safi
 from bgpsrte.wire.message import decode_route_refresh
 from bgpsrte.wire.open import Open, negotiate
+from bgpsrte.wire.text import printable
 from bgpsrte.wire.update import Negotiated
 
 
@@ -35,13 +37,13 @@ class Session(NamedTuple):
     ipv6_next_hops: frozenset[Family] = frozenset(Family)
     """The IPv4 families for which the peer takes an IPv6 next hop (RFC 8950). In a capture, all."""
 
-    def why_cannot_carry(self, family: Family, next_hop: IPAddress | None) -> str | None:
+    def why_cannot_carry(self, family: Family, next_hop: IPAddress | None) -> Reason | None:
         """Of a route that we announce. Without a next hop it has our address."""
         if family not in self.negotiated.families:
-            return f"{family} is not negotiated"
+            return Reason(ReasonCode.NOT_NEGOTIATED, f"{family} is not negotiated")
         needs_capability = family.afi is Afi.IPV4 and family.safi is not Safi.SR_POLICY
         if needs_capability and (next_hop or self.peer).version == 6 and family not in self.ipv6_next_hops:
-            return f"IPv6 next hops for {family} are not negotiated"
+            return Reason(ReasonCode.NOT_NEGOTIATED, f"IPv6 next hops for {family} are not negotiated")
         return None
 
 
@@ -125,9 +127,12 @@ class SessionUp(NamedTuple):
 
 class SessionDown(NamedTuple):
     peer: IPAddress
-    reason: str
-    notified: bool = False
-    """A NOTIFICATION was sent or received, which rules out graceful restart."""
+    reason: Reason
+
+
+def why_closed(text: str, *, notified: bool = False) -> Reason:
+    """The text may be a peer's."""
+    return Reason(ReasonCode.NOTIFICATION if notified else ReasonCode.CONNECTION_CLOSED, printable(text))
 
 
 class Updates(NamedTuple):

@@ -39,7 +39,7 @@ class FlowView:
         """`followed` is the longest of our routes to the destination that this table has."""
         if flow.destination.version == 6 and flow.protocol in TUNNEL_PROTOCOLS:
             return FlowExplanation((), _ordinary("tunnels over IPv6 are never steered by flow"))
-        tried: list[tuple[FlowRule, str | None]] = []
+        tried: list[tuple[FlowRule, Reason | None]] = []
         for rule in self.rules:
             tried.append((rule, mismatch := rule.match.mismatch(flow)))
             if not mismatch:

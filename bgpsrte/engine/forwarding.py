@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv6Address, IPv6Network, ip_address
 from typing import NamedTuple, Protocol, cast
 
-from bgpsrte.engine.reasons import Reason
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.csid import Container
 from bgpsrte.wire.family import Afi, IPAddress, IPNetwork, Prefix, afi_of
 from bgpsrte.wire.sr_policy import Plane, Sid
@@ -208,16 +208,16 @@ class FlowMatch(NamedTuple):
     def families(self) -> list[Afi]:
         return sorted(set(map(afi_of, self.destinations or self.sources))) or [Afi.IPV4, Afi.IPV6]
 
-    def mismatch(self, flow: Flow) -> str | None:
-        """The first field of the flow that fails, in words."""
+    def mismatch(self, flow: Flow) -> Reason | None:
+        """Names the first field of the flow that fails."""
         fields: Sequence[Sequence[int | str | IPNetwork | PortRange]] = self
         for name, value, allowed in zip(_FLOW_FIELDS, flow, fields, strict=True):
             if allowed and value is None:
-                return f"no {name} is given"
+                return Reason(ReasonCode.OTHER_FLOW, f"no {name} is given")
             if allowed and not any(
                 value == it if isinstance(it, int | str) else value in it for it in allowed
             ):
-                return f"the {name} is {value}"
+                return Reason(ReasonCode.OTHER_FLOW, f"the {name} is {value}")
         return None
 
     def __str__(self) -> str:

@@ -140,10 +140,10 @@ class NoPathCause(Enum):
 
 class NoPath(NamedTuple):
     cause: NoPathCause
-    reason: str
+    text: str
 
     def __str__(self) -> str:
-        return self.reason
+        return self.text
 
 
 def objective(intent: Intent) -> str:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from bgpsrte.engine.forwarding import Member
+from bgpsrte.engine.reasons import Reason
 from bgpsrte.wire.family import IPAddress
 
 
@@ -45,6 +46,6 @@ class Measurement(NamedTuple):
 class ProbeReport(NamedTuple):
     """The news of some sessions, by their numbers."""
 
-    failures: dict[int, str | None]
+    failures: dict[int, Reason | None]
     """Why probes no longer return; None where they now do."""
     measurements: dict[int, Measurement]

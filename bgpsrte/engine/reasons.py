@@ -1,4 +1,4 @@
-"""Every reason for a list, a path, a binding SID, a policy or a route not being in use."""
+"""Every reason for a list, a path, a binding SID, a policy, a route or a session not being in use."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -48,6 +48,14 @@ class ReasonCode(Enum):
     WOULD_DISPLACE = auto()
     OTHER_ROUTE_PREFERRED = auto()
     VRF_TABLE_MISMATCH = auto()
+    # Flow rules
+    OTHER_FLOW = auto()
+    # Sessions, and what they can carry
+    NOTIFICATION = auto()
+    """One was sent or received, which rules out graceful restart (RFC 4724 4.2)."""
+    CONNECTION_CLOSED = auto()
+    NOT_NEGOTIATED = auto()
+    OTHER_PEERS = auto()
 
 
 class Reason(NamedTuple):

@@ -213,7 +213,7 @@ class PeerState(NamedTuple):
     session: Session | None
     """The current session, or the last."""
     since: float | None
-    down_reason: str | None
+    down_reason: Reason | None
     last_error: LastError | None
     updates: int
     families: Mapping[Family, FamilyState]
@@ -282,7 +282,7 @@ class ClassState(NamedTuple):
 
 
 class FlowExplanation(NamedTuple):
-    tried: tuple[tuple[FlowRule, str | None], ...]
+    tried: tuple[tuple[FlowRule, Reason | None], ...]
     """Each rule, with the field that did not match."""
     outcome: FlowOutcome
     per_flow_policy: str | None = None

@@ -224,9 +224,9 @@ class StateView:
         )
 
     @property
-    def liveness_warning(self) -> str | None:
-        obstacle = self._headend.liveness.obstacle
-        return f"no list is probed: {obstacle}" if obstacle and self.config.policy.liveness.is_used else None
+    def liveness_warning(self) -> Reason | None:
+        obstacle = self._headend.liveness.obstacle if self.config.policy.liveness.is_used else None
+        return obstacle and obstacle._replace(text=f"no list is probed: {obstacle}")
 
     def probed_lists(self) -> Iterator[tuple[ListKey, ListLiveness]]:
         """The engine may run meanwhile."""

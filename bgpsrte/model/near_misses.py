@@ -30,7 +30,7 @@ class Mismatch(StrEnum):
 class _NearMiss(NamedTuple):
     mismatch: Mismatch
     policy: PolicyKey | None
-    reason: str
+    text: str
 
 
 def near_misses(engine: StateView, route: ExplainedRoute) -> Json:

@@ -16,6 +16,7 @@ from pyroute2.netlink.rtnl.ndmsg import NTF_USE, NUD_FAILED, NUD_INCOMPLETE, NUD
 
 from bgpsrte.dataplane.linux.netlink import with_iproute
 from bgpsrte.engine.probing import ProbePath, ProbeReport, ProbeSession
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.errors import Failure
 from bgpsrte.oam.prober import Request, Response, framed, unframed
 from bgpsrte.oam.sockets import Interfaces, Neighbour, neighbours_of
@@ -28,14 +29,14 @@ _ARP_SECONDS, _ARP_TRIES = 0.01, 5
 _GLOBAL_SCOPE = 0
 
 
-def probing_obstacle() -> str | None:
+def probing_obstacle() -> Reason | None:
     """Why this process cannot probe, if it cannot."""
     try:
         socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM).close()
     except PermissionError:
-        return "this process lacks CAP_NET_RAW"
+        return Reason(ReasonCode.UNSUPPORTED, "this process lacks CAP_NET_RAW")
     except OSError as error:
-        return f"this process cannot open a packet socket: {error.strerror}"
+        return Reason(ReasonCode.UNSUPPORTED, f"this process cannot open a packet socket: {error.strerror}")
     return None
 
 

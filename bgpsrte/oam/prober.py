@@ -20,6 +20,7 @@ from itertools import chain, count
 from typing import NamedTuple
 
 from bgpsrte.engine.probing import Measurement, ProbePath, ProbeReport, ProbeSession
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.oam import stamp
 from bgpsrte.oam.sockets import Carrier, Interfaces, ProbeSockets
 
@@ -120,13 +121,15 @@ class _TestSession:
         self.outcomes.append(False)
         self.lost += 1
 
-    def failure(self) -> str:
+    def failure(self) -> Reason:
         interval, multiplier = self.wanted.timing
         if self.late:
-            return f"probes take more than {interval * multiplier} ms to return"
-        if self.error or not any(self.ways):
-            return f"probes cannot be sent: {self.error or 'the gateway does not answer'}"
-        return f"{multiplier} probe{'s in a row' * (multiplier > 1)} did not return, at {interval} ms"
+            text = f"probes take more than {interval * multiplier} ms to return"
+        elif self.error or not any(self.ways):
+            text = f"probes cannot be sent: {self.error or 'the gateway does not answer'}"
+        else:
+            text = f"{multiplier} probe{'s in a row' * (multiplier > 1)} did not return, at {interval} ms"
+        return Reason(ReasonCode.PROBES_LOST, text)
 
     def measurement(self) -> Measurement:
         loss = self.outcomes.count(False) / len(self.outcomes) if self.outcomes else 0

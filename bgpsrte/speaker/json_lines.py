@@ -26,6 +26,7 @@ from bgpsrte.engine.events import (
     StateChanged,
     refresh_marker,
     session_from_opens,
+    why_closed,
 )
 from bgpsrte.errors import Failure
 from bgpsrte.speaker.link import ADMINISTRATIVE_RESET, SpeakerLink, StandardStreams, add_updates
@@ -159,7 +160,7 @@ class JsonLink(SpeakerLink):
             reason = printable(about.get("reason", "")) or "closed"
             if known.session and "shutting down" not in reason:
                 notified = bool(known.notification) or reason.startswith("notification")
-                events.append(SessionDown(peer, known.notification or reason, notified))
+                events.append(SessionDown(peer, why_closed(known.notification or reason, notified=notified)))
 
     def _packet(self, peer: IPAddress, kind: int, direction: str, spelled: str, events: list[Event]) -> None:
         known, body = self._peers[peer], bytes.fromhex(spelled.removeprefix("0x"))

@@ -35,7 +35,7 @@ from bgpsrte.wire.encoder import encode_end_of_rib
 from bgpsrte.wire.family import Family, IPAddress, pack_family
 from bgpsrte.wire.message import HEADER_LENGTH, MessageType, decode_route_refresh, frame
 
-LAUNCHED, FORMAT = "BGPSRTE_LAUNCHED", f"3 {__version__}"
+LAUNCHED, FORMAT = "BGPSRTE_LAUNCHED", f"4 {__version__}"
 """A variable and its value, in the environment of a plugin that will get records rather than JSON lines."""
 
 HEADER = Struct("!BII")

@@ -24,7 +24,7 @@ from bgpsrte.wire.attributes import (
 from bgpsrte.wire.family import FAMILY_OF, Family, IPAddress, Safi, pack_family
 from bgpsrte.wire.nlri import Groups, NlriCodec, SkippedNlri, decode_next_hop, is_host_address, refusal_of
 from bgpsrte.wire.reader import Cache, Malformed, Reader
-from bgpsrte.wire.srv6 import transposed, why_invalid
+from bgpsrte.wire.srv6 import transposed, valid_sid
 from bgpsrte.wire.update import (
     Action,
     Advertisement,
@@ -49,7 +49,7 @@ class Section(NamedTuple):
     nlri: bytes
     reach: bytes = b""
     """MP_REACH_NLRI up to the end of its next hop."""
-    problem: str | None = None
+    problem: Malformed | None = None
     """Why the NLRI cannot be located or trusted."""
 
 
@@ -100,7 +100,7 @@ def _multiprotocol(flags: int, code: AttributeCode, value: bytes, overruns: bool
         reach = value[: 4 + len(reader.block(1, "the next hop"))]
         reader.take(1, "the reserved field")
     except Malformed as error:
-        return Section(afi_safi, withdrawn, b"", problem=f"{code.name}: {error}")
+        return Section(afi_safi, withdrawn, b"", problem=Malformed(f"{code.name}: {error}"))
     return Section(afi_safi, False, value[len(reach) + 1 :], reach)
 
 
@@ -195,10 +195,10 @@ class UpdateDecoder:
                 detail = f"{'MP_REACH_NLRI' if reach else 'NEXT_HOP'}: {next_hop} is not a host address"
                 faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_NEXT_HOP, detail))
         elif fields.get("has_services"):
-            if problem := why_invalid(attributes.service, codec.labelled):
-                ineligible = Ineligible(IneligibleCause.INVALID_SERVICE_SID, problem)
-            elif attributes.service:
-                sid = attributes.service.sid
+            try:
+                sid = valid_sid(attributes.service, codec.labelled)
+            except Malformed as error:
+                ineligible = Ineligible(IneligibleCause.INVALID_SERVICE_SID, str(error))
         advertisement = Advertisement(family, attributes, next_hop, 0, None, (), sid, ineligible)
         return self._paths.keep(key, (advertisement, tuple(faults)), len(others))
 
@@ -256,7 +256,7 @@ class UpdateDecoder:
 
     def _split(self, codec: NlriCodec, section: Section) -> tuple[Groups, list[Refusal]]:
         if section.problem:
-            return [], [self._fatal(codec.family, Cause.MALFORMED_ATTRIBUTE, section.problem)]
+            return [], [self._fatal(codec.family, Cause.MALFORMED_ATTRIBUTE, str(section.problem))]
         try:
             return codec.split(section.nlri, section.withdrawn), []
         except SkippedNlri as error:

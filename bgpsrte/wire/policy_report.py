@@ -7,7 +7,7 @@ from collections.abc import Container, Iterator
 from enum import CONFORM, Flag
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from struct import Struct
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bgpsrte.wire.family import Family, IPAddress
 from bgpsrte.wire.link_state_nlri import NlriType, Tlvs, at_least, number, pack_link_state_tlv, required
@@ -226,14 +226,11 @@ def _read_segment(value: bytes) -> ReportedSegment:
     reader = Reader(value[_SEGMENT_FIELDS.size :])
     sid = _read_sid(reader, kind.plane)
     algorithm = reader.number(1, "a segment's algorithm") if _has_algorithm(kind) else None
-    fields: dict[str, Any] = {
-        field.attribute: field.kind(reader.number(field.size, f"a segment's {field.key}"))
-        for field in _descriptor(kind)
-    }
+    descriptor = {it: it.kind(reader.number(it.size, f"a segment's {it.key}")) for it in _descriptor(kind)}
     segment = Segment(
-        kind, sid if bits & _HAS_SID else None, False, algorithm if bits & _HAS_ALGORITHM else None, **fields
+        kind, sid if bits & _HAS_SID else None, False, algorithm if bits & _HAS_ALGORITHM else None
     )
-    return ReportedSegment(SegmentFlag(bits), segment)
+    return ReportedSegment(SegmentFlag(bits), segment.with_descriptor(descriptor))
 
 
 def _read_sid(reader: Reader, plane: Plane) -> Sid:

@@ -1,8 +1,9 @@
 """What an SR Policy advertisement says (RFC 9830, RFC 9831)."""
 
+from collections.abc import Mapping
 from enum import Enum, IntEnum, StrEnum
 from ipaddress import IPv4Address, IPv6Address
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from bgpsrte.wire.family import IPAddress
 
@@ -135,6 +136,9 @@ class Segment(NamedTuple):
     traffic_class: int = 0
     ttl: int = 255
     structure: SidStructure | None = None
+
+    def with_descriptor(self, values: Mapping[DescriptorField, int | IPAddress | None]) -> "Segment":
+        return self._replace(**{field.attribute: cast(Any, value) for field, value in values.items()})
 
 
 class Detail(NamedTuple):

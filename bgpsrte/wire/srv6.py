@@ -167,32 +167,34 @@ def _sid(value: bytes) -> ServiceSid:
     return ServiceSid(sid, behavior, SidStructure(behavior, *parts), length, offset)
 
 
-def why_invalid(service: ServiceSid | None, labelled: bool) -> str | None:
-    """RFC 9252 3.2.1, 5.1 and 7."""
+def valid_sid(service: ServiceSid | None, labelled: bool) -> IPv6Address:
+    """Raises Malformed where RFC 9252 3.2.1, 5.1 or 7 makes the path ineligible."""
     if service is None:
-        return "the Prefix-SID attribute has no SRv6 L3 service SID"
+        raise Malformed("the Prefix-SID attribute has no SRv6 L3 service SID")
     length, offset = service.transposition_length, service.transposition_offset
     if not length and service.sid.is_unspecified:
-        return "the service SID is zero"
+        raise Malformed("the service SID is zero")
     if service.structure is None:
-        return None
+        return service.sid
     _, block, node, function, argument = service.structure
     total = block + node + function + argument
     if total > 128:
-        return f"the service SID's structure has {total} bits"
+        raise Malformed(f"the service SID's structure has {total} bits")
     if argument and service.behavior != _TAKES_ARGUMENTS:
         behavior = behavior_name(service.behavior)
-        return f"the service SID has arguments, but none are known for behaviour {behavior}"
+        raise Malformed(f"the service SID has arguments, but none are known for behaviour {behavior}")
     if (length or offset) and not labelled:
-        return "the service SID is transposed, but the family has no label"
+        raise Malformed("the service SID is transposed, but the family has no label")
     if offset and not length:
-        return f"transposition offset {offset} comes with length 0"
+        raise Malformed(f"transposition offset {offset} comes with length 0")
     if length > min(_LABEL_BITS, function):
-        return f"transposition length {length} exceeds the label's 20 bits or the function's {function}"
+        raise Malformed(
+            f"transposition length {length} exceeds the label's 20 bits or the function's {function}"
+        )
     # The RFC's text wants the sum to be greater, but IOS XR sends it equal.
     if offset + length > total:
-        return f"transposition ends at bit {offset + length}, past the SID's {total} bits"
-    return None
+        raise Malformed(f"transposition ends at bit {offset + length}, past the SID's {total} bits")
+    return service.sid
 
 
 def transposed(service: ServiceSid, label: int) -> IPv6Address:

@@ -276,14 +276,14 @@ def decode_tunnel(value: bytes) -> SrPolicyTlv:
     while reader:
         tunnels.append((reader.number(2, "a tunnel type"), reader.block(2, "a tunnel TLV")))
     types = ", ".join(str(kind) for kind, _ in tunnels[:8]) or "none"
-    problem = f"the tunnel types are {types}, not one SR Policy TLV (15)"
+    problem = Malformed(f"the tunnel types are {types}, not one SR Policy TLV (15)")
     for kind, sub_tlvs in tunnels:
         if kind == _SR_POLICY:
             return _decode_policy(sub_tlvs, problem)
-    raise Malformed(problem)
+    raise problem
 
 
-def _decode_policy(data: bytes, problem: str | None) -> SrPolicyTlv:
+def _decode_policy(data: bytes, problem: Malformed | None) -> SrPolicyTlv:
     """Reads on past a bad sub-TLV, so that the rest of a refused policy can still be shown."""
     values = SubTlvValues()
     unknown: list[int] = []
@@ -293,13 +293,13 @@ def _decode_policy(data: bytes, problem: str | None) -> SrPolicyTlv:
         start = at + (2 if code < 128 else 3)
         at = start + int.from_bytes(data[at + 1 : start])
         if at > end:
-            problem = problem or f"sub-TLV {code} overruns the SR Policy TLV"
+            problem = problem or Malformed(f"sub-TLV {code} overruns the SR Policy TLV")
             break
         if row := PATH_SUB_TLVS.get(code):
             try:
                 values.read(row, data[start:at])
             except Malformed as error:
-                problem = problem or str(error)
+                problem = problem or error
         elif code not in _IGNORED:
             unknown.append(code)
     policy = SrPolicyTlv(**values.fields())
@@ -308,7 +308,7 @@ def _decode_policy(data: bytes, problem: str | None) -> SrPolicyTlv:
     if unknown:
         policy = policy._replace(unknown=tuple(dict.fromkeys(unknown)))
     if problem:
-        raise MalformedPolicy(problem, policy)
+        raise MalformedPolicy(str(problem), policy)
     return policy
 
 
@@ -338,24 +338,27 @@ def _decode_segment_list(data: bytes) -> SegmentList:
 
 def _decode_segment(kind: SegmentType, value: bytes) -> Segment:
     """The length says whether a SID and a structure follow, because senders omit the S and B flags."""
-    found: dict[str, Any] = {}
-    at = 2
+    descriptor, at = {}, 2
     for field in kind.descriptor:
-        found[field.attribute] = field.kind(int.from_bytes(value[at : at + field.size]))
+        descriptor[field] = field.kind(int.from_bytes(value[at : at + field.size]))
         at += field.size
     with_sid = (at + 4,) if kind.plane is Plane.MPLS else (at + 16, at + 24)
     if len(value) not in (lengths := (at, *with_sid) if kind.descriptor else with_sid):
         raise wrong_length(f"a segment of type {kind.name}", value, *lengths)
+    sid: Sid | None = None
+    traffic_class, ttl, structure = 0, 255, None
     if at < len(value) and kind.plane is Plane.MPLS:
         word = int.from_bytes(value[at:])
-        found |= {"sid": word >> 12, "traffic_class": word >> 9 & 7, "ttl": word & 255}
+        sid, traffic_class, ttl = word >> 12, word >> 9 & 7, word & 255
     elif at < len(value):
         # RFC 9831 2.7 to 2.9: a zero SID is there only to carry the structure.
-        if any(value[at : at + 16]) or not kind.descriptor:
-            found["sid"] = IPv6Address(value[at : at + 16])
-        found["structure"] = decode_structure(value[at + 16 :])
+        if any(value[at : at + 16]) or not descriptor:
+            sid = IPv6Address(value[at : at + 16])
+        structure = decode_structure(value[at + 16 :])
+    verify = value[0] & _VERIFY != 0
     algorithm = value[1] if kind.has_algorithm and value[0] & _ALGORITHM else None
-    return Segment(kind, verify=value[0] & _VERIFY != 0, algorithm=algorithm, **found)
+    segment = Segment(kind, sid, verify, algorithm, traffic_class=traffic_class, ttl=ttl, structure=structure)
+    return segment.with_descriptor(descriptor) if descriptor else segment
 
 
 def encode_tunnel(policy: SrPolicyTlv) -> bytes:

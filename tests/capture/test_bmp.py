@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from bgpsrte.cli.main import main
+from bgpsrte.engine.reasons import ReasonCode
 from bgpsrte.errors import Failure
 from bgpsrte.wire.family import Family
 from tests.support.captures import (
@@ -62,7 +63,7 @@ def test_the_monitored_router_receives_from_each_of_its_peers():
     )
     assert story(events) == [UP, ("up", REFLECTOR), (A, CONTROLLER), ("down", CONTROLLER), (B, REFLECTOR)]
     assert str(events[0].session.local_id) == HEADEND
-    assert events[3].notified
+    assert events[3].reason.code is ReasonCode.NOTIFICATION
     assert not warnings
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from bgpsrte.capture.replay import read_events
 from bgpsrte.engine.events import RefreshMarker
+from bgpsrte.engine.reasons import ReasonCode
 from bgpsrte.wire.family import Family
 from tests.support.captures import (
     ACK,
@@ -100,7 +101,7 @@ def test_a_teardown_applies_only_before_the_last_update(how, side):
     Link(packets, REFLECTOR).establish().send(B)
     events, warnings = events_of(pcap(packets))
     assert story(events) == [UP, (A, CONTROLLER), DOWN, ("up", REFLECTOR), (B, REFLECTOR)]
-    assert events[2].notified == (how == "notification")
+    assert (events[2].reason.code is ReasonCode.NOTIFICATION) == (how == "notification")
     assert not warnings
 
 

@@ -125,4 +125,4 @@ class Rig:
         await self.dataplane.flush()
 
     def warnings(self):
-        return {each.kind: each.reason for each in self.dataplane.statistics().caveats}
+        return {each.kind: each.text for each in self.dataplane.statistics().caveats}

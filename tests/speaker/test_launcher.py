@@ -164,7 +164,7 @@ async def test_a_reload_closes_a_removed_neighbor(speaker, listener):
     speaker.conf.write_text("# nobody\n")
     speaker.process.send_signal(signal.SIGUSR1)
     assert await speaker.event(Neighbors, 2) == Neighbors(())
-    assert (await speaker.event(SessionDown)).reason.endswith("(6/3): removed from the configuration")
+    assert (await speaker.event(SessionDown)).reason.text.endswith("(6/3): removed from the configuration")
 
 
 async def test_sighup_reaches_the_plugin_and_stops_nothing(speaker, listener):

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address, ip_address
 import pytest
 
 from bgpsrte.engine.events import Neighbor, Neighbors, RefreshMarker, SessionDown, SessionUp, Updates
+from bgpsrte.engine.reasons import ReasonCode
 from bgpsrte.wire.encoder import encode_end_of_rib
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import MARKER, MessageType, frame
@@ -85,7 +86,7 @@ async def test_a_bad_header_is_notified_after_the_updates_before_it(speaker, lis
     speaker.start(neighbor(listener.port))
     peer = await listener.accept()
     await peer.send_raw(frame(MessageType.UPDATE, b"good") + message)
-    assert (await speaker.event(SessionDown)).notified
+    assert (await speaker.event(SessionDown)).reason.code is ReasonCode.NOTIFICATION
     assert speaker.bodies == [b"good"]
     assert tuple((await eventually(lambda: peer.bodies(MessageType.NOTIFICATION)))[0][:2]) == error
 
@@ -93,7 +94,7 @@ async def test_a_bad_header_is_notified_after_the_updates_before_it(speaker, lis
 async def test_a_closed_connection_is_not_notified_and_is_reopened(speaker, listener):
     speaker.start(neighbor(listener.port))
     await (await listener.accept()).close()
-    assert not (await speaker.event(SessionDown)).notified
+    assert (await speaker.event(SessionDown)).reason.code is ReasonCode.CONNECTION_CLOSED
     await listener.accept()
     await speaker.event(SessionUp, 2)
 
@@ -103,9 +104,9 @@ async def test_a_notification_is_reported_as_printable_text(speaker, listener):
     peer = await listener.accept()
     await peer.send(b"\6\2\5bye\x1b\n", kind=MessageType.NOTIFICATION)
     down = await speaker.event(SessionDown)
-    assert down.notified
-    assert down.reason.isprintable()
-    assert "administrative shutdown" in down.reason
+    assert down.reason.code is ReasonCode.NOTIFICATION
+    assert down.reason.text.isprintable()
+    assert "administrative shutdown" in down.reason.text
 
 
 async def test_a_reset_is_notified_even_with_graceful_restart(speaker, listener):
@@ -114,7 +115,7 @@ async def test_a_reset_is_notified_even_with_graceful_restart(speaker, listener)
     await speaker.event(SessionUp)
     await speaker.do(f"link.reset(ip('{PEER}'), 'why')")
     assert await eventually(lambda: peer.bodies(MessageType.NOTIFICATION)) == [b"\6\4\3why"]
-    assert (await speaker.event(SessionDown)).notified
+    assert (await speaker.event(SessionDown)).reason.code is ReasonCode.NOTIFICATION
 
 
 async def test_refresh_markers_keep_their_place_and_unknown_subtypes_are_ignored(speaker, listener):
@@ -181,7 +182,7 @@ async def test_a_pause_of_the_launcher_does_not_expire_a_peer_whose_keepalives_w
 async def test_a_silent_peer_still_expires(speaker, listener):
     speaker.start(neighbor(listener.port, "hold-time 3;"))
     (await listener.accept()).fall_silent()
-    assert "hold timer expired" in (await speaker.event(SessionDown)).reason
+    assert "hold timer expired" in (await speaker.event(SessionDown)).reason.text
 
 
 async def test_a_new_plugin_relearns_by_refresh_and_learns_when_that_ends(speaker, listener):

@@ -8,6 +8,7 @@ import socket
 import pytest
 
 from bgpsrte.engine.events import Neighbors, SessionDown, SessionFailed, SessionUp, StateChanged
+from bgpsrte.engine.reasons import ReasonCode
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.message import MARKER, MessageType, frame
 from bgpsrte.wire.open import decode_open
@@ -167,7 +168,7 @@ async def test_a_restarted_peer_replaces_its_session_but_a_stray_connection_does
         await speaker.event(SessionUp, 2)
         await eventually(lambda: old.closed)
         assert not old.bodies(MessageType.NOTIFICATION)
-        assert [down.notified for down in speaker.events(SessionDown)] == [False]
+        assert [down.reason.code for down in speaker.events(SessionDown)] == [ReasonCode.CONNECTION_CLOSED]
 
 
 async def test_only_the_first_open_has_the_restart_state_bit(speaker):
@@ -207,7 +208,7 @@ async def test_a_peer_that_sends_keepalives_but_reads_nothing_is_dropped(speaker
         await eventually(lambda: speaker.events(SessionDown) or not tcp.send(KEEPALIVE))
     assert (
         "send hold timer expired (8/0): the peer read nothing for 6 s"
-        in speaker.events(SessionDown)[0].reason
+        in speaker.events(SessionDown)[0].reason.text
     )
 
 

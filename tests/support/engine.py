@@ -3,7 +3,7 @@
 from ipaddress import IPv4Address, ip_address, ip_network
 
 from bgpsrte.dataplane.dry_run import DryRun
-from bgpsrte.engine.events import Session, SessionDown, SessionUp, Updates
+from bgpsrte.engine.events import Session, SessionDown, SessionUp, Updates, why_closed
 from bgpsrte.engine.forwarding import MAIN_TABLE, AssumedUnderlay, Faults, Hop, PolicyKey
 from bgpsrte.engine.headend import Headend
 from bgpsrte.engine.reasons import Reason, ReasonCode
@@ -208,7 +208,7 @@ class Lab:
         self.handle(SessionUp(session))
 
     def down(self, peer=PEER, notified=False):
-        self.handle(SessionDown(ip_address(peer), "connection lost", notified))
+        self.handle(SessionDown(ip_address(peer), why_closed("connection lost", notified=notified)))
 
     def negotiated(self, peer):
         if peer not in self.sessions:

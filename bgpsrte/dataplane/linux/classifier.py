@@ -25,6 +25,7 @@ from bgpsrte.dataplane.linux.netlink import CREATE, U32, Netlink, attribute, att
 from bgpsrte.dataplane.linux.route import FAMILIES
 from bgpsrte.dataplane.linux.tunnel import run_nft
 from bgpsrte.engine.forwarding import MAIN_TABLE, TUNNEL_PROTOCOLS, FlowConfig, FlowRule, FlowTable
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.family import Afi, IPNetwork, afi_of
 
 _BEFORE_MAIN, _BEFORE_VRFS = 32765, 999
@@ -80,7 +81,7 @@ class Classifier:
     def __init__(self, netlink: Netlink, protocol: int) -> None:
         self._netlink, self._protocol = netlink, protocol
         self._written: tuple[FlowConfig, _Vrfs, set[FibTable]] | None = None
-        self.problem: str | None = None
+        self.problem: Reason | None = None
 
     def write(self, config: FlowConfig, vrfs: _Vrfs, tables: Iterable[FibTable], *, force: bool) -> None:
         """Takes every table that has had a route. Without `force`, acts only if something has changed."""
@@ -116,7 +117,7 @@ class Classifier:
 
     def _replace(
         self, held: dict[_Selector, list[_PolicyRule]], wanted: dict[_Selector, list[_PolicyRule]]
-    ) -> str | None:
+    ) -> Reason | None:
         """Rules of one priority keep their order, so a selector's new ones go behind its old ones.
 
         The kernel deletes the first that fits. The old ones go from the last, so that no flow table is ever
@@ -129,7 +130,9 @@ class Classifier:
                 requests += (self._request(RTM_NEWRULE, selector, rule) for rule in new)
                 requests += (self._request(RTM_DELRULE, selector, rule) for rule in reversed(old))
         refusal = next(iter(self._netlink.write(requests).values()), None)
-        return f"the kernel refused a policy rule: {refusal.reason}" if refusal else None
+        return refusal and Reason(
+            ReasonCode.KERNEL_REFUSED, f"the kernel refused a policy rule: {refusal.reason}"
+        )
 
     def _request(self, kind: int, selector: _Selector, rule: _PolicyRule) -> bytes:
         priority = _BEFORE_VRFS if selector.vrf else _BEFORE_MAIN

@@ -31,12 +31,15 @@ from bgpsrte.dataplane.linux.netlink import Netlink
 from bgpsrte.dataplane.linux.nexthop import Nexthop
 from bgpsrte.dataplane.linux.underlay import KernelUnderlay
 from bgpsrte.engine.forwarding import Binding, Changes, Group, ListKey, Member, PolicyKey
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.sr_policy import Plane, Sid
 
 _MOST_LISTS = 256
 """Of one policy. Beyond that, the list that has been idle the longest is forgotten."""
 _SETS = {Plane.SRV6: [CounterSet.SRV6], Plane.MPLS: [CounterSet.PUSHED, CounterSet.BOUND]}
 _NOTHING = Traffic(0, 0)
+_REFUSED = Reason(ReasonCode.KERNEL_REFUSED, "nftables refused a counter")
+_NO_TAG = Reason(ReasonCode.UNSUPPORTED, "there are more lists than tags to tell them apart")
 
 
 class _Owner(NamedTuple):
@@ -75,7 +78,7 @@ class Counters:
     def __init__(self, underlay: KernelUnderlay) -> None:
         self._underlay, self._protocol = underlay, underlay.options.protocol
         self._netlink: Netlink | None = None
-        self._problems: dict[Plane, str | None] = {}
+        self._problems: dict[Plane, Reason | None] = {}
         """For each plane whose rules have been needed, why they are missing."""
         self._ready: set[Plane] = set()
         self._mpls = MplsSetup({}, (), None)
@@ -99,11 +102,10 @@ class Counters:
         self._lock = threading.Lock()
 
     @property
-    def problem(self) -> str | None:
+    def problem(self) -> Reason | None:
         if self._refused:
-            return "nftables refused a counter"
-        shortage = "there are more lists than tags to tell them apart" if self._short_of_tags else None
-        return next(filter(None, self._problems.copy().values()), shortage)
+            return _REFUSED
+        return next(filter(None, self._problems.copy().values()), _NO_TAG if self._short_of_tags else None)
 
     def close(self) -> None:
         if self._netlink:

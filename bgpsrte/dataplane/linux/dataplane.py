@@ -75,7 +75,7 @@ class LinuxDataplane:
         )
         self._failed = FailedGateways(self._is_gateway, self._on_gateways)
         self._sockets = contextlib.ExitStack()
-        self._relay_problem: str | None = None
+        self._relays_icmp = True
         self._logged: set[Caveat] = set()
         self._running = False
         self._faults = Faults({}, {})
@@ -110,7 +110,7 @@ class LinuxDataplane:
         try:
             tunnel.IcmpRelay(self._desired, self.underlay, self._sockets)
         except PermissionError:
-            self._relay_problem = "this process lacks CAP_NET_RAW"
+            self._relays_icmp = False
 
     def configure(self, config: KernelConfig) -> None:
         self._config = config
@@ -272,7 +272,7 @@ class LinuxDataplane:
         caveats = self._caveats()
         for caveat in caveats:
             if caveat not in self._logged:
-                log.warning("%s", caveat.reason)
+                log.warning("%s", caveat.text)
         self._logged = set(caveats)
 
     def _caveats(self) -> tuple[Caveat, ...]:
@@ -287,7 +287,7 @@ class LinuxDataplane:
     def _writer_caveats(self) -> Iterator[Caveat]:
         writer, source = self._writer, self._desired.settings.source_address
         if writer.anchor_problem:
-            yield Caveat(CaveatKind.ANCHOR, writer.anchor_problem)
+            yield Caveat(CaveatKind.ANCHOR, writer.anchor_problem.text)
         if writer.groups.too_wide:
             reason = "a group has more members than Linux can list with a route, so the lightest are left out"
             yield Caveat(CaveatKind.GROUP_WIDTH, reason)
@@ -300,9 +300,9 @@ class LinuxDataplane:
         if writer.dscp_problem:
             reason = f"the DSCP of IPv4 is not copied to the outer SRv6 header: {writer.dscp_problem}"
             yield Caveat(CaveatKind.DSCP, reason)
-        if self._relay_problem and writer.groups.has_srv6:
-            reason = f"the sender of a packet that is too big for SRv6 is not told: {self._relay_problem}"
-            yield Caveat(CaveatKind.ICMP, reason)
+        if not self._relays_icmp and writer.groups.has_srv6:
+            reason = "the sender of a packet that is too big for SRv6 is not told"
+            yield Caveat(CaveatKind.ICMP, f"{reason}: this process lacks CAP_NET_RAW")
         if problem := writer.mtu_checks.problem:
             yield Caveat(CaveatKind.ICMP, f"forwarded SRv6 packets are not held to a path MTU: {problem}")
         if source and writer.global_source not in (None, source):
@@ -322,7 +322,7 @@ class LinuxDataplane:
         settings, tables = self._desired.settings, self.underlay.tables
         if flow_table := settings.flow_table(table):
             if problem := self._writer.classifier.problem:
-                return Status(KernelState.REFUSED, Reason(ReasonCode.KERNEL_REFUSED, problem))
+                return Status(KernelState.REFUSED, problem)
             if flow_table.is_class and (home := self.route_status(flow_table.home, afi, prefix)).cause:
                 return home
         if cause := settings.refused_tables.get(table):

@@ -20,6 +20,7 @@ from bgpsrte.dataplane.linux.nexthop import NexthopAction
 from bgpsrte.dataplane.linux.route import ALREADY_SO, RouteKey, mtu_route
 from bgpsrte.dataplane.linux.underlay import KernelUnderlay
 from bgpsrte.engine.forwarding import MAIN_TABLE
+from bgpsrte.engine.reasons import Reason
 from bgpsrte.wire.family import Afi
 
 _MOST_COMPARED = 12
@@ -40,7 +41,7 @@ class Srv6MtuChecks:
         self._netlink, self._underlay = netlink, underlay
         self._mtus: dict[_Outer, int] = {}
         self._chains = 0
-        self.problem: str | None = None
+        self.problem: Reason | None = None
 
     def lost(self, changed: Set[RouteKey]) -> bool:
         """Whether one of its routes is among these."""
@@ -63,7 +64,7 @@ class Srv6MtuChecks:
         ]
         refusals = [it for it in self._netlink.write(requests).values() if it.code not in ALREADY_SO]
         problem = tunnel.run_nft("\n".join(self._commands(anchor_name(protocol))))
-        self.problem = (str(refusals[0].reason) if refusals else problem) if mtus else None
+        self.problem = (refusals[0].reason if refusals else problem) if mtus else None
 
     def _outer_headers(self, entry: FibEntry) -> Iterator[_Outer]:
         for nexthop in entry.nexthops:

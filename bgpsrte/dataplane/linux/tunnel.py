@@ -33,6 +33,7 @@ from bgpsrte.dataplane.linux.netlink import KernelError, Netlink, attribute, att
 from bgpsrte.dataplane.linux.route import covering_prefixes, look_up
 from bgpsrte.dataplane.linux.underlay import KernelUnderlay
 from bgpsrte.engine.forwarding import MAIN_TABLE, Binding, Group
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.family import IPAddress, afi_of
 from bgpsrte.wire.text import printable
 
@@ -67,7 +68,7 @@ _IPV4_ERRORS = 3, 4, 5, 11, 12
 _MOST_ERRORS_A_SECOND = 100
 
 
-def install_dscp_copy(table: str) -> str | None:
+def install_dscp_copy(table: str) -> Reason | None:
     """Returns why it failed, if it did."""
     rules = "\n".join(f"@th,8,6 {dscp} ip6 dscp set {dscp} return" for dscp in range(1, 64))
     return run_nft(_DSCP_TABLE.format(name=table, rules=rules))
@@ -81,16 +82,17 @@ def find_nft() -> str | None:
     return shutil.which("nft", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin"]))
 
 
-def run_nft(script: str) -> str | None:
+def run_nft(script: str) -> Reason | None:
     if (program := find_nft()) is None:
-        return "nft is not installed"
+        return Reason(ReasonCode.UNSUPPORTED, "nft is not installed")
     try:
         done = subprocess.run(
             [program, "-f", "-"], input=script, capture_output=True, text=True, timeout=_NFT_SECONDS
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        return f"nft failed: {error}"
-    return "nft failed: " + printable(done.stderr.partition("\n")[0]) if done.returncode else None
+        return Reason(ReasonCode.UNSUPPORTED, f"nft failed: {error}")
+    said = printable(done.stderr.partition("\n")[0])
+    return Reason(ReasonCode.KERNEL_REFUSED, f"nft failed: {said}") if done.returncode else None
 
 
 def global_tunnel_source() -> IPv6Address | None:

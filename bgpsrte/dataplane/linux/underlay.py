@@ -386,10 +386,22 @@ class KernelUnderlay:
         return Gateway(index, member.gateway) if index and member.gateway else None
 
     def binding_obstacle(self, sid: Sid) -> Reason | None:
-        conflict = self._binding_conflict(sid)
-        return self.lacks(plane_of(sid)) or (
-            Reason(ReasonCode.BINDING_UNPROGRAMMABLE, conflict) if conflict else None
-        )
+        if lack := self.lacks(plane_of(sid)):
+            return lack
+        if isinstance(sid, int):
+            if sid < FIRST_UNRESERVED_LABEL:
+                return _unbindable(f"label {sid} is reserved")
+            if sid >= self.label_table_size:
+                return _unbindable(
+                    f"label {sid} is not below net.mpls.platform_labels, which is {self.label_table_size}"
+                )
+            if route := self.tables.labels.get(sid):
+                return _unbindable(f"label {sid} is in use by protocol {route.protocol}")
+        elif self.tables.is_local(sid):
+            return _unbindable(f"{sid} is an address of this machine")
+        elif routes := self.tables.routes_at(RouteKey(MAIN_TABLE, Afi.IPV6, b"\x80" + sid.packed)):
+            return _unbindable(f"{sid} has a route of protocol {routes[0].protocol}")
+        return None
 
     def vrf_prefixes(self, name: str, table: int) -> VrfPrefixes | Reason:
         tables = self.tables
@@ -410,16 +422,6 @@ class KernelUnderlay:
                     static.append((afi, prefix))
         return VrfPrefixes(connected, static)
 
-    def _binding_conflict(self, sid: Sid) -> str | None:
-        if isinstance(sid, int):
-            if sid < FIRST_UNRESERVED_LABEL:
-                return f"label {sid} is reserved"
-            if sid >= self.label_table_size:
-                return f"label {sid} is not below net.mpls.platform_labels, which is {self.label_table_size}"
-            if route := self.tables.labels.get(sid):
-                return f"label {sid} is in use by protocol {route.protocol}"
-        elif self.tables.is_local(sid):
-            return f"{sid} is an address of this machine"
-        elif routes := self.tables.routes_at(RouteKey(MAIN_TABLE, Afi.IPV6, b"\x80" + sid.packed)):
-            return f"{sid} has a route of protocol {routes[0].protocol}"
-        return None
+
+def _unbindable(text: str) -> Reason:
+    return Reason(ReasonCode.BINDING_UNPROGRAMMABLE, text)

@@ -30,7 +30,7 @@ from bgpsrte.dataplane.linux.path_mtu import Srv6MtuChecks
 from bgpsrte.dataplane.linux.route_table import LabelTable, RouteTable
 from bgpsrte.dataplane.linux.underlay import KernelUnderlay
 from bgpsrte.engine.forwarding import MAIN_TABLE, Binding, Group
-from bgpsrte.engine.reasons import Reason
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.family import Afi
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ class Writer(threading.Thread):
         self._on_round = on_round
         self._underlay, protocol = underlay, underlay.options.protocol
         self._anchor_name = anchor_name(protocol)
-        self.anchor_problem: str | None = None
+        self.anchor_problem: Reason | None = None
         self.counters = Counters(underlay)
         underlay.tag = self.counters.tag
         self.groups = GroupTable(
@@ -67,7 +67,7 @@ class Writer(threading.Thread):
         self.classifier = Classifier(netlink, protocol)
         self.gateways: set[Gateway | None] = set()
         """Every gateway that was ever written. It spares a search for the neighbours that are none."""
-        self.dscp_problem: str | None = None
+        self.dscp_problem: Reason | None = None
         self.global_source: IPv6Address | None = None
         self._tunnel_ready = False
         self.reconciliations = 0
@@ -243,9 +243,8 @@ class Writer(threading.Thread):
             self.anchor_problem = None
         except NetlinkError as error:
             self._underlay.anchor = find_anchor(self._anchor_name)
-            self.anchor_problem = (
-                f"interface {self._anchor_name} cannot be created: {os.strerror(error.code)}"
-            )
+            text = f"interface {self._anchor_name} cannot be created: {os.strerror(error.code)}"
+            self.anchor_problem = Reason(ReasonCode.KERNEL_REFUSED, text)
 
     def _write_entries(
         self, wanted: dict[FibEntry, Group | Binding], audited: bool

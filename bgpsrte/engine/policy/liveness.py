@@ -58,7 +58,7 @@ class Liveness:
     def __init__(self) -> None:
         self.available = False
         """There is a prober. A replay and a dry run have none."""
-        self.obstacle: str | None = None
+        self.obstacle: Reason | None = None
         """Why a live headend has none."""
         self.by_policy: dict[PolicyKey, dict[tuple[Sid, ...], Monitored]] = {}
         self.notices: list[LivenessChange] = []
@@ -183,12 +183,12 @@ class Liveness:
         self.unproven.discard(monitored)
         self.changes[monitored.number] = None
 
-    def _fail(self, monitored: Monitored, cause: str, now: float) -> None:
+    def _fail(self, monitored: Monitored, cause: Reason, now: float) -> None:
         if monitored.state is LivenessState.UP:
             monitored.failures += 1
             is_flap = monitored.restored is not None and now - monitored.restored < STABLE_SECONDS
             monitored.flaps = min(monitored.flaps + 1, MOST_DOUBLINGS) if is_flap else 0
-        self._enter(monitored, LivenessState.DOWN, Reason(ReasonCode.PROBES_LOST, cause), now)
+        self._enter(monitored, LivenessState.DOWN, cause, now)
 
     def _recover(self, monitored: Monitored, now: float) -> None:
         wait, why = self.settings(monitored.key.policy).wait_to_restore, ""

@@ -73,7 +73,7 @@ class Validator:
         self._computer.request(candidate, order, policy.key.endpoint, intent, msd, compress)
         result = self._computer.result(candidate)
         if not isinstance(result, ComputedPath):
-            return Reason(ReasonCode.NO_PATH, result.reason if result else "the path is not computed yet")
+            return Reason(ReasonCode.NO_PATH, result.text if result else "the path is not computed yet")
         candidate.computed = result
         resolved = resolve_sids(1, result.sids, policy.key.endpoint, self._network, query, compress=compress)
         return _take_lists(candidate, [resolved])

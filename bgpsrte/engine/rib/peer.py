@@ -2,9 +2,11 @@
 
 from collections import Counter, deque
 from collections.abc import Hashable
+from enum import StrEnum
 from typing import NamedTuple
 
 from bgpsrte.engine.events import FsmState, Neighbor, Session, SessionErrorCause, SessionFailed
+from bgpsrte.engine.reasons import Reason
 from bgpsrte.engine.rib.path import Path
 from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.family import Family, IPAddress
@@ -33,7 +35,7 @@ class Peer:
         """Present while the session is established."""
         self.reader: RouteReader | None = None
         self.since: float | None = None
-        self.down_reason: str | None = None
+        self.down_reason: Reason | None = None
         self.state = FsmState.IDLE
         self.last_error: LastError | None = None
         self.reported_errors: dict[SessionErrorCause, LastError] = {}
@@ -88,7 +90,7 @@ class PeerUp(NamedTuple):
 
 class PeerDown(NamedTuple):
     peer: IPAddress
-    reason: str
+    reason: Reason
     restart_time: int | None
 
     def __str__(self) -> str:
@@ -106,11 +108,21 @@ class PeerFailed(NamedTuple):
         return f"peer {self.peer}: {what} (state {self.state}): {self.error.detail}"
 
 
+class PurgeCause(StrEnum):
+    """What ends stale paths (RFC 4724 4.2, RFC 7313 4)."""
+
+    TIMER = "their timer ran out"
+    FORWARDING_LOST = "the peer did not keep its forwarding state"
+    SESSION_DOWN = "the session went down"
+    REFRESH_ENDED = "the route refresh did not repeat them"
+    END_OF_RIB = "End-of-RIB came without them"
+
+
 class StaleRemoved(NamedTuple):
     peer: IPAddress
     family: Family
     paths: int
-    reason: str
+    reason: PurgeCause
 
     def __str__(self) -> str:
         return f"peer {self.peer}: {self.paths} stale {self.family} paths removed: {self.reason}"

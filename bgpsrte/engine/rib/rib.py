@@ -14,17 +14,18 @@ from bgpsrte.engine.events import (
     SessionUp,
     StateChanged,
     Updates,
+    why_closed,
 )
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.engine.rib.acceptance import objection
 from bgpsrte.engine.rib.path import Path, address_number, table_key
-from bgpsrte.engine.rib.peer import Peer, PeerDown, PeerNotice, PeerUp, Refused, StaleRemoved
+from bgpsrte.engine.rib.peer import Peer, PeerDown, PeerNotice, PeerUp, PurgeCause, Refused, StaleRemoved
 from bgpsrte.engine.rib.table import Tables, path_of
 from bgpsrte.engine.settings import BgpConfig
 from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.family import Family, IPAddress, Safi
 from bgpsrte.wire.nlri import refusal_of
 from bgpsrte.wire.routes import ROUTE_SAFIS, PackedAttributes, RouteReader, Run
-from bgpsrte.wire.text import printable
 from bgpsrte.wire.update import Action, Advertisement, Cause, Nlri, Refusal, Update, Withdrawal
 
 _LIMIT_NAMES = {Safi.SR_POLICY: "candidate_paths_per_peer", Safi.LINK_STATE: "link_state_per_peer"}
@@ -80,7 +81,7 @@ class Rib:
         elif isinstance(event, Updates):
             self._updates(peer, event.bodies, now)
         elif isinstance(event, SessionDown):
-            self._down(peer, event.reason, now, graceful=not event.notified)
+            self._down(peer, event.reason, now)
         else:
             self._refresh_marker(peer, event, now)
             if event.end_of_rib:
@@ -94,7 +95,7 @@ class Rib:
     def expire(self, now: float) -> None:
         for peer in list(self._expiring):
             for family in [family for family, until in peer.stale_until.items() if until <= now]:
-                self._purge(peer, family, "their timer ran out")
+                self._purge(peer, family, PurgeCause.TIMER)
             if not peer.stale_until:
                 del self._expiring[peer]
         left = REMOVALS_PER_STEP
@@ -155,7 +156,7 @@ class Rib:
                 continue
             peer = self.peers.pop(address)
             if peer.established:
-                self._down(peer, "no longer configured", now, graceful=False)
+                self._down(peer, why_closed("no longer configured", notified=True), now)
             self._drop(peer, peer.every_path())
             self._expiring.pop(peer, None)
         for address, neighbor in wanted.items():
@@ -166,7 +167,7 @@ class Rib:
     def _up(self, session: Session, now: float) -> None:
         peer = self._peer(session.peer)
         if peer.established:
-            self._down(peer, "a new session replaces it", now, graceful=True)
+            self._down(peer, why_closed("a new session replaces it"), now)
         negotiated = session.negotiated._replace(label_stacks=session.peer in self.config.label_stacks)
         peer.session, peer.decoder = session, UpdateDecoder(negotiated)
         peer.reader = RouteReader(negotiated, session.local_as, session.local_id, session.peer_id)
@@ -178,18 +179,19 @@ class Rib:
             if family in kept & session.negotiated.families:
                 peer.stale_until[family] = now + self.config.stale_time
             else:
-                self._purge(peer, family, "the peer did not keep its forwarding state")
+                self._purge(peer, family, PurgeCause.FORWARDING_LOST)
 
-    def _down(self, peer: Peer, reason: str, now: float, *, graceful: bool) -> None:
+    def _down(self, peer: Peer, reason: Reason, now: float) -> None:
+        graceful = reason.code is not ReasonCode.NOTIFICATION
         restart = peer.session.graceful_restart if graceful and peer.session else None
         seconds = restart.restart_time if restart else 0
         kept = restart.families if restart and seconds else frozenset()
-        peer.decoder, peer.reader, peer.since, peer.down_reason = None, None, now, printable(reason)
+        peer.decoder, peer.reader, peer.since, peer.down_reason = None, None, now, reason
         peer.state = FsmState.IDLE
-        self.notices.append(PeerDown(peer.address, peer.down_reason, seconds if kept else None))
+        self.notices.append(PeerDown(peer.address, reason, seconds if kept else None))
         # RFC 4724 4.2: what is still stale from the restart before does not survive another.
         for family in peer.stale.keys() - (peer.refreshing & kept):
-            self._purge(peer, family, "the session went down")
+            self._purge(peer, family, PurgeCause.SESSION_DOWN)
         self._drop(peer, [path for path in peer.paths.values() if path.advertisement.family not in kept])
         for family in kept:
             self._mark_stale(peer, family, now + seconds)
@@ -205,7 +207,7 @@ class Rib:
         elif marker.family in peer.refreshing:
             peer.refreshing.remove(marker.family)
             peer.complete.add(marker.family)
-            self._purge(peer, marker.family, "the route refresh did not repeat them")
+            self._purge(peer, marker.family, PurgeCause.REFRESH_ENDED)
 
     def _updates(self, peer: Peer, bodies: Sequence[bytes], now: float) -> None:
         assert peer.decoder and peer.reader
@@ -259,7 +261,7 @@ class Rib:
     def _end_of_rib(self, peer: Peer, family: Family) -> None:
         peer.complete.add(family)
         if family not in peer.refreshing:
-            self._purge(peer, family, "End-of-RIB came without them")
+            self._purge(peer, family, PurgeCause.END_OF_RIB)
 
     def _act_on(self, peer: Peer, refusal: Refusal, now: float) -> None:
         self.refuse(peer, refusal, now)
@@ -268,7 +270,7 @@ class Rib:
             self._drop(peer, [p for p in peer.every_path() if p.advertisement.family is refusal.family])
         elif refusal.action >= Action.DISABLE_FAMILY:
             self.resets.append(Refused(peer.address, refusal))
-            self._down(peer, f"reset: {refusal.detail}", now, graceful=False)
+            self._down(peer, why_closed(f"reset: {refusal.detail}", notified=True), now)
 
     def _announce(
         self, peer: Peer, advertisement: Advertisement, packed: PackedAttributes, run: Run, now: float
@@ -396,7 +398,7 @@ class Rib:
             peer.stale_until[family] = until
             self._expiring[peer] = None
 
-    def _purge(self, peer: Peer, family: Family, reason: str) -> None:
+    def _purge(self, peer: Peer, family: Family, reason: PurgeCause) -> None:
         if paths := list(peer.stale.get(family, ())):
             self.notices.append(StaleRemoved(peer.address, family, sum(len(p.nlri) for p in paths), reason))
             self._drop(peer, paths)

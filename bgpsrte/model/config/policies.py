@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from ipaddress import IPv6Network
-from typing import Any
 
 from bgpsrte.engine.candidate import (
     ON_DEMAND_KEY,
@@ -147,12 +146,14 @@ def _described(kind: SegmentType, fields: ConfigNode) -> Segment:
     if not kind.descriptor:
         structure = _structure(fields) if kind.plane is Plane.SRV6 else None
         return Segment(kind, read_sid(fields, "value"), structure=structure)
-    descriptor: dict[str, Any] = {
-        part.attribute: fields[part.leaf] if part.kind is int else fields.address(part.leaf)
+    descriptor = {
+        part: fields[part.leaf] if part.kind is int else fields.address(part.leaf)
         for part in kind.descriptor
         if not part.optional or part.leaf in fields
     }
-    return Segment(kind, algorithm=fields.get("algorithm") if kind.names_node else None, **descriptor)
+    return Segment(kind, algorithm=fields.get("algorithm") if kind.names_node else None).with_descriptor(
+        descriptor
+    )
 
 
 def _structure(fields: ConfigNode) -> SidStructure | None:

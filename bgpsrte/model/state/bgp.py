@@ -189,7 +189,7 @@ def _neighbor(peer: PeerState | None) -> Json | None:
     status = {
         "router-id": address(peer.session.peer_id) if peer.session else None,
         "since": date_and_time(peer.since),
-        "down-reason": peer.down_reason,
+        "down-reason": optional_text(peer.down_reason),
         "description": optional_text(peer.neighbor.description or None) if peer.neighbor else None,
         "last-error": _last_error(peer.last_error) if peer.last_error else None,
         "updates": str(peer.updates),

@@ -51,7 +51,12 @@ def _local_sid(source: StateSource, local: LocalSid) -> Json:
 def exported_route(sessions: Sequence[Session], route: ExportedRoute) -> Json:
     (family, rd, prefix), export = route.key, route.export
     neighbors = [
-        present({"address": address(each.peer), "reason": each.why_cannot_carry(family, export.next_hop)})
+        present(
+            {
+                "address": address(each.peer),
+                "reason": optional_text(each.why_cannot_carry(family, export.next_hop)),
+            }
+        )
         for each in sessions
     ]
     return present(

@@ -24,9 +24,9 @@ from bgpsrte.wire.sr_policy import Sid
 
 def dataplane(source: StateSource) -> Json:
     statistics = source.dataplane.statistics()
-    warnings = [{"type": each.kind.value, "reason": each.reason} for each in statistics.caveats]
+    warnings = [{"type": each.kind.value, "reason": each.text} for each in statistics.caveats]
     if reason := source.engine.liveness_warning:
-        warnings.append({"type": "liveness", "reason": reason})
+        warnings.append({"type": "liveness", "reason": reason.text})
     return {
         "name": "none" if isinstance(source.dataplane, DryRun) else "linux",
         "reachability-assumed": source.dataplane.underlay.assumed,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.speaker.link import Outbound
 from bgpsrte.wire.attributes import attribute_bounds
 from bgpsrte.wire.encoder import encode_announcement, encode_withdrawal
@@ -57,19 +58,16 @@ class Announcement:
     def is_policy(self) -> bool:
         return self.family.safi is Safi.SR_POLICY
 
-    def why_unsendable(self) -> str | None:
-        """Why some session could not carry it."""
-        try:
-            body = self.encode(_COSTLIEST, _LONGEST_AS, self.next_hop or IPv6Address(1))
-        except ValueError as error:
-            return str(error)
-        length = HEADER_LENGTH + len(body)
-        return f"its UPDATE takes {length} octets, at most {MAX_LENGTH} fit" if length > MAX_LENGTH else None
+    def check_sendable(self) -> None:
+        """Raises ValueError if some session could not carry it."""
+        length = HEADER_LENGTH + len(self.encode(_COSTLIEST, _LONGEST_AS, self.next_hop or IPv6Address(1)))
+        if length > MAX_LENGTH:
+            raise ValueError(f"its UPDATE takes {length} octets, at most {MAX_LENGTH} fit")
 
-    def barrier(self, to: Outbound) -> str | None:
+    def barrier(self, to: Outbound) -> Reason | None:
         """Why this session cannot carry it."""
         if self.peers is not None and to.session.peer not in self.peers:
-            return "it is meant for other peers"
+            return Reason(ReasonCode.OTHER_PEERS, "it is meant for other peers")
         return to.session.why_cannot_carry(self.family, self.next_hop)
 
     def update(self, to: Outbound) -> bytes:

@@ -57,8 +57,10 @@ def read_document(document: object, source: str, text: str = "") -> dict[Key, An
             if (key := announcement.key) in found:
                 advice = "; give each path its own distinguisher" if section == "policies" else ""
                 raise entry.refusal(f"{announcement} is also at {places[key]}{advice}")
-            if problem := announcement.why_unsendable():
-                raise entry.refusal(problem)
+            try:
+                announcement.check_sendable()
+            except ValueError as error:
+                raise entry.refusal(str(error)) from error
             found[key], places[key] = announcement, entry.path
     return found
 
@@ -208,9 +210,7 @@ def read_segment(field: Field) -> Segment:
     sid: Sid | None = None
     if sid_field or not keys or any(field[key] for key in _BESIDE_THE_SID[kind.plane]):
         sid = sid_field.number(20) if kind.plane is Plane.MPLS else sid_field.srv6_sid()
-    descriptor: dict[str, Any] = {
-        each.attribute: _descriptor(each, field[each.key]) for each in kind.descriptor
-    }
+    descriptor = {each: _descriptor(each, field[each.key]) for each in kind.descriptor}
     return Segment(
         kind,
         sid,
@@ -219,8 +219,7 @@ def read_segment(field: Field) -> Segment:
         traffic_class=field["traffic-class"].optional_number(3) or 0,
         ttl=field["ttl"].number(8) if field["ttl"] else 255,
         structure=_structure(field),
-        **descriptor,
-    )
+    ).with_descriptor(descriptor)
 
 
 def _descriptor(part: DescriptorField, field: Field) -> int | IPAddress:

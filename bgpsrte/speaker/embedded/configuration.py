@@ -29,8 +29,8 @@ from bgpsrte.speaker.embedded.neighbor import (
     LONGEST_RESTART_TIME,
     NeighborConfig,
     Section,
+    check_neighbor,
     offer_ipv6_next_hops,
-    why_refused,
     without_effect,
 )
 from bgpsrte.speaker.embedded.transport import ListenAddress, listen_addresses
@@ -236,8 +236,10 @@ class HeadendConfiguration(configuration.Configuration):  # type: ignore[misc]
     def _read_neighbor(self, neighbor: Any, section: Section) -> NeighborConfig:
         offer_ipv6_next_hops(neighbor, section)
         config = NeighborConfig(neighbor)
-        if cause := why_refused(config):
-            raise Failure(f"{self._path}: neighbor {config}: {cause}")
+        try:
+            check_neighbor(config)
+        except ValueError as error:
+            raise Failure(f"{self._path}: neighbor {config}: {error}") from error
         for remark in without_effect(config, section):
             log.warning("%s: neighbor %s: %s", self._path, config, remark)
         if neighbor["capability"]["graceful-restart"] > LONGEST_RESTART_TIME:

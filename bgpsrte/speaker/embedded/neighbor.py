@@ -131,22 +131,21 @@ def offer_ipv6_next_hops(neighbor: Any, section: Section) -> None:
     neighbor["capability"]["nexthop"] = any(afi == Afi.IPV4 for afi, _, _ in neighbor.nexthops())
 
 
-def why_refused(config: NeighborConfig) -> str | None:
+def check_neighbor(config: NeighborConfig) -> None:
     neighbor, tcp = config.exabgp, config.tcp
     if tcp.local and tcp.local.version != config.address.version:
-        return "md5-ip must be of the peer's address family"
+        raise ValueError("md5-ip must be of the peer's address family")
     if len(tcp.md5_key) > 80:
-        return "md5-password is longer than 80 octets"
+        raise ValueError("md5-password is longer than 80 octets")
     if not neighbor["capability"]["asn4"] and (neighbor["local-as"] or 0) >= 2**16:
-        return f"local-as {neighbor['local-as']} needs the capability asn4"
+        raise ValueError(f"local-as {neighbor['local-as']} needs the capability asn4")
     link_local = needs_interface(config.address) or needs_interface(tcp.local)
     if (
         link_local
         and not tcp.interface
         and (not config.passive or (tcp.listen_port and needs_interface(tcp.local)))
     ):
-        return "a link-local address needs source-interface"
-    return None
+        raise ValueError("a link-local address needs source-interface")
 
 
 def without_effect(config: NeighborConfig, section: Section) -> Iterator[str]:

@@ -17,7 +17,14 @@ from exabgp.environment import getenv
 from exabgp.reactor.api.processes import ProcessError
 from exabgp.reactor.peer import Peer
 
-from bgpsrte.engine.events import FsmState, SessionDown, SessionErrorCause, SessionFailed, StateChanged
+from bgpsrte.engine.events import (
+    FsmState,
+    SessionDown,
+    SessionErrorCause,
+    SessionFailed,
+    StateChanged,
+    why_closed,
+)
 from bgpsrte.speaker.embedded import transport
 from bgpsrte.speaker.embedded.connection import BgpConnection
 from bgpsrte.speaker.embedded.neighbor import NeighborConfig
@@ -224,7 +231,7 @@ class HeadendPeer(Peer):  # type: ignore[misc]
         if connection:
             self._close_connection(connection, error)
         if session:
-            down = SessionDown(self.config.address, str(error), notified=error.cause in _NOTIFIED)
+            down = SessionDown(self.config.address, why_closed(str(error), notified=error.cause in _NOTIFIED))
             self._plugin.tell(Record.DOWN, down, session.serial)
         lost_collision = error.notification[:2] == _COLLISION and self.connections and not session
         if not lost_collision:

@@ -4,6 +4,7 @@ import pytest
 
 from bgpsrte.engine.policy.notices import LivenessChange
 from bgpsrte.engine.probing import Measurement, ProbeReport, Timing
+from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.model.config.load import from_tree
 from bgpsrte.model.notifications import notification
 from tests.support.engine import ENDPOINT, Lab, Underlay, policy, route
@@ -38,7 +39,10 @@ class Probed(Lab):
     def report(self, cause, labels):
         numbers = [self.probed[label][0] for label in labels]
         measured = dict.fromkeys(numbers, Measurement(200, 1, 0.01, 900, 800, 1500, 40))
-        self.headend.set_probe_results(ProbeReport(dict.fromkeys(numbers, cause), measured), self.now)
+        self.headend.set_probe_results(
+            ProbeReport(dict.fromkeys(numbers, cause and Reason(ReasonCode.PROBES_LOST, cause)), measured),
+            self.now,
+        )
         self.settle()
 
     def alive(self, *labels):

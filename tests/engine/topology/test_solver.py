@@ -88,18 +88,18 @@ def test_each_objective_and_constraint_can_force_the_detour(intent, metric):
     ],
 )
 def test_no_path_names_the_constraint_that_failed(intent, reason):
-    assert compute(DETOUR, 4, **intent).reason == f"no path to 10.0.0.4 {reason}"
+    assert compute(DETOUR, 4, **intent).text == f"no path to 10.0.0.4 {reason}"
 
 
 def test_no_path_says_what_the_topology_lacks():
     assert compute(TopologyConfig(), 2) == NoPath(NoPathCause.NO_HEADEND, "the topology is empty")
-    assert "our router ID (10.0.0.1)" in compute(network((2, 3)), 2).reason
+    assert "our router ID (10.0.0.1)" in compute(network((2, 3)), 2).text
     assert compute(DETOUR, 9) == NoPath(
         NoPathCause.ENDPOINT, "no nodes of the topology have the address 10.0.0.9"
     )
     assert compute(DETOUR, 1) == NoPath(NoPathCause.ENDPOINT, "10.0.0.1 is this headend")
-    assert "has a latency metric on every link" in compute(network((1, 2)), 2, metric=LATENCY).reason
-    assert "no End SID" in compute(network((1, 2), nodes=[node(2, end_sids=())]), 2, plane=Plane.SRV6).reason
+    assert "has a latency metric on every link" in compute(network((1, 2)), 2, metric=LATENCY).text
+    assert "no End SID" in compute(network((1, 2), nodes=[node(2, end_sids=())]), 2, plane=Plane.SRV6).text
 
 
 @pytest.mark.parametrize(
