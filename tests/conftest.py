@@ -7,6 +7,7 @@ IN_KERNEL_VERSION chooses the kernel, and boots it whatever this machine's can d
 
 import compileall
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,10 @@ from tests.support.netns import Network
 _PROJECT = Path(__file__).parent.parent
 _IN_KERNEL = _PROJECT / "tools" / "in-kernel"
 _UNUSED_PLUGINS = "-p", "no:hypothesispytest", "-p", "no:xdist", "-p", "no:xdist.looponfail"
+
+# A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _kernel_test_files(config):
