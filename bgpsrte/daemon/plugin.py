@@ -120,8 +120,8 @@ async def _serve(settings: PluginSettings) -> None:
 
 
 def _tune_interpreter() -> None:
-    """The engine's objects are long-lived, so they are examined while in the cache, and then seldom."""
+    """The engine's objects are long-lived, so they are examined once while in the cache, and then seldom."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(3000, 0, 2000)
+    gc.set_threshold(3000, -1, 4000)  # Each young collection includes the middle generation.
     sys.setswitchinterval(0.0005)  # The data plane's thread waits this long after each system call.

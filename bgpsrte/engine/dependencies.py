@@ -58,6 +58,9 @@ class Dependencies(Generic[Dependent]):
         result: Result = lookup.result
         return result
 
+    def dependents(self, topic: Hashable) -> set[Dependent]:
+        return {each for lookup in self._by_topic.get(topic, {}).values() for each in lookup.dependents}
+
     def forget(self, dependent: Dependent) -> None:
         for lookup in self._by_dependent.pop(dependent, ()):
             lookup.dependents.remove(dependent)

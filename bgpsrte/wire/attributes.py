@@ -372,28 +372,25 @@ class AttributeReader:
         """As much as is readable, every field by name, and the faults."""
         fields = _DEFAULTS.copy()
         faults = []
-        seen = set()
+        seen = set(scope.skipped)
         known = self._known
-        skipped = scope.skipped
         at, end = 0, len(data)
         while at < end:
-            start, stop = attribute_bounds(data, at)
+            if at + 2 < end and not data[at] & EXTENDED_LENGTH:
+                stop = at + 3 + data[at + 2]
+            else:
+                stop = attribute_bounds(data, at)[1]
             if stop > end:
                 detail = "the last attribute overruns the attribute area"  # RFC 7606 4
                 faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_ATTRIBUTE, detail))
                 break
-            code = data[at + 1]
-            # RFC 7606 3(g): the first of each type wins.
-            if code not in seen and code not in skipped:
-                seen.add(code)
-                raw = data[at:stop]
-                found, fault = known.get(raw) or known.keep(
-                    raw, self._decode(raw[0], code, data[start:stop]), stop - at
-                )
+            raw, at = data[at:stop], stop
+            if raw[1] not in seen:  # RFC 7606 3(g): the first of each type wins.
+                seen.add(raw[1])
+                found, fault = known.get(raw) or known.keep(raw, self._decode(raw), len(raw))
                 fields |= found
                 if fault:
                     faults.append(fault)
-            at = stop
         for needed in scope.mandatory:
             if needed not in seen:
                 detail = f"{needed.name} is missing"
@@ -405,9 +402,10 @@ class AttributeReader:
             fields["as_path"] = _merge_as4_path(fields["as_path"], fields["as4_path"])
         if "ipv6_route_origin" in fields and fields["route_origin"] is None:
             fields["route_origin"] = fields["ipv6_route_origin"]
-        return PathAttributes._make(_in_order(fields)), fields, faults
+        return tuple.__new__(PathAttributes, _in_order(fields)), fields, faults
 
-    def _decode(self, flags: int, code: int, value: bytes) -> tuple[Fields, Refusal | None]:
+    def _decode(self, attribute: bytes) -> tuple[Fields, Refusal | None]:
+        flags, code = attribute[:2]
         if code in MULTIPROTOCOL:
             # Only `only_section` leaves one in, and after any fault the UPDATE is read in full.
             return {}, Refusal(Action.RESET_SESSION, Cause.MALFORMED_MESSAGE, "a second NLRI attribute")
@@ -424,7 +422,7 @@ class AttributeReader:
         fields: Fields = {}
         action, problem = rule.action, None
         try:
-            fields = self._fields(rule, value)
+            fields = self._fields(rule, attribute[4 if flags & EXTENDED_LENGTH else 3 :])
         except Malformed as error:
             problem = str(error)
             if isinstance(error, MalformedPolicy):

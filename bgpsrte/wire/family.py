@@ -2,7 +2,7 @@
 
 from enum import Enum, IntEnum
 from functools import lru_cache
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
 IPAddress = IPv4Address | IPv6Address
 IPNetwork = IPv4Network | IPv6Network
@@ -51,10 +51,32 @@ def afi_of(address: IPAddress | IPNetwork) -> Afi:
     return Afi.IPV4 if address.version == 4 else Afi.IPV6
 
 
+class _HashedOnce:
+    """`ipaddress` computes a hash in Python at each use, and these addresses are in nearly every key."""
+
+    _hash: int
+
+    def __init__(self, address: object) -> None:
+        super().__init__(address)  # type: ignore[call-arg]
+        self._hash = super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return repr(ip_address(str(self)))
+
+
+class _Ipv4Key(_HashedOnce, IPv4Address): ...
+
+
+class _Ipv6Key(_HashedOnce, IPv6Address): ...
+
+
 @lru_cache(maxsize=4096)
 def unpack_address(packed: bytes) -> IPAddress:
     """Endpoints and next hops recur, and an object that they share is stored once and compares at once."""
-    return IPv4Address(packed) if len(packed) == 4 else IPv6Address(packed)
+    return _Ipv4Key(packed) if len(packed) == 4 else _Ipv6Key(packed)
 
 
 def pack_family(family: Family) -> bytes:

@@ -1,9 +1,10 @@
+import pickle
 from ipaddress import ip_address, ip_network
 
 import pytest
 
 from bgpsrte.wire.decoder import UpdateDecoder
-from bgpsrte.wire.family import Family, pack_prefix
+from bgpsrte.wire.family import Family, pack_prefix, unpack_address
 from bgpsrte.wire.sr_policy import PolicyNlri
 from bgpsrte.wire.update import Action, Cause, IneligibleCause, Negotiated, Withdrawal
 from tests.support.octets import (
@@ -228,3 +229,12 @@ def test_unexpected_next_hop_length_disables_the_family(family, nlri, length):
     refusal = refused(announcing(family, bytes(length), nlri), Action.DISABLE_FAMILY)
     assert refusal.cause is Cause.MALFORMED_NEXT_HOP
     assert refusal.nlri
+
+
+@pytest.mark.parametrize("text", ["192.0.2.1", "2001:db8::1"])
+def test_a_decoded_address_stands_in_for_the_standard_one(text):
+    standard = ip_address(text)
+    decoded = unpack_address(standard.packed)
+    for each in (decoded, decoded + 1 - 1, pickle.loads(pickle.dumps(decoded))):
+        assert isinstance(each, type(standard)) and repr(each) == repr(standard)
+        assert {standard: "found"}[each] == "found" and standard - 1 < each < standard + 1

@@ -30,8 +30,8 @@ class NextHop:
         """Also the id of its group."""
         self.key = key
         self.paths: set[Path] = set()
-        self.forwarded: set[Path] = set()
-        """Those bound for a kernel table: all but VPN paths that no VRF imports."""
+        self.forwarded = 0
+        """How many of them are `Path.forwarded`."""
         self.step: SteeringStep | None = None
         """The step that was taken, or else the fall-back that failed. None until it is first resolved."""
         self.policy: PolicyKey | None = None
@@ -63,12 +63,11 @@ class NextHopTable:
         self._rib = rib
         self._on_demand = on_demand
         self._by_key: dict[NextHopKey, NextHop] = {}
-        self._by_policy: dict[PolicyKey, set[NextHop]] = {}
         self._dependencies: Dependencies[NextHop] = Dependencies(inputs.addresses.count)
         self._marked: set[NextHop] = set()
 
     def steered_by(self, policy: PolicyKey) -> Iterable[NextHop]:
-        return self._by_policy.get(policy, ())
+        return [each for each in self._dependencies.dependents(policy) if each.policy == policy]
 
     def trace(self, next_hop: NextHop) -> list[SteeringStep]:
         """Every step that its routes try, up to the one that they take."""
@@ -105,7 +104,7 @@ class NextHopTable:
         next_hop.paths.remove(path)
         if not next_hop.paths:
             del self._by_key[next_hop.key], self.by_id[next_hop.id]
-            self._set_step(next_hop, None)
+            next_hop.step = next_hop.policy = None
             self._dependencies.forget(next_hop)
             self._marked.discard(next_hop)
             self.flows.release_classes(next_hop.id, changes)
@@ -113,12 +112,10 @@ class NextHopTable:
                 changes.released.append(next_hop.id)
 
     def _set_forwarded(self, next_hop: NextHop, path: Path, forwarded: bool) -> None:
-        had_any = bool(next_hop.forwarded)
-        if forwarded:
-            next_hop.forwarded.add(path)
-        else:
-            next_hop.forwarded.discard(path)
-        if had_any != bool(next_hop.forwarded):
+        had_any = next_hop.forwarded > 0
+        next_hop.forwarded += forwarded - path.forwarded
+        path.forwarded = forwarded
+        if had_any != (next_hop.forwarded > 0):
             self._marked.add(next_hop)
             if self._on_demand.templates:
                 for key in self._demand_of(next_hop):
@@ -203,8 +200,7 @@ class NextHopTable:
         if not problem and next_hop.forwarded and (step.policy or not self.inputs.config.steered_only):
             group = Group(next_hop.id, key.afi, step.members, step.policy, bool(key.depth))
         before, installed = next_hop.step, next_hop.group
-        self._set_step(next_hop, step)
-        next_hop.group = group
+        next_hop.step, next_hop.policy, next_hop.group = step, step.policy, group
         if group and group != installed:
             changes.groups.append(group)
         elif installed and not group:
@@ -237,14 +233,3 @@ class NextHopTable:
         for path in list(next_hop.paths):
             self._rib.split_by_label(path, partial(self.add, exact_sid=True))
         self.remove_emptied(changes)
-
-    def _set_step(self, next_hop: NextHop, step: SteeringStep | None) -> None:
-        before, next_hop.step, next_hop.policy = next_hop.policy, step, step.policy if step else None
-        if before == next_hop.policy:
-            return
-        if before:
-            self._by_policy[before].remove(next_hop)
-            if not self._by_policy[before]:
-                del self._by_policy[before]
-        if next_hop.policy:
-            self._by_policy.setdefault(next_hop.policy, set()).add(next_hop)

@@ -148,9 +148,9 @@ class Policy:
         self.volatile: tuple[Candidate, ...] = ()
         """Dynamic and composite paths, which also depend on the rest of their policy, or on others."""
         self._priorities: dict[int, int] = {}
-        self._planes: dict[Plane | None, int] = {}
         self._binding_requests: dict[frozenset[Sid], int] = {}
-        """These three count how often their paths have each value."""
+        self._planes: dict[Plane | None, int] | None = None
+        """These three count how often their paths have each value; the last, once it has been asked for."""
         self._named = 0
         self.preferred: Candidate | None = None
         """The installed path, where the last selection gave it precedence."""
@@ -198,11 +198,8 @@ class Policy:
             _count(self._priorities, path.priority, paths)
         if path.binding.sids:
             _count(self._binding_requests, frozenset(path.binding.sids), paths)
-        if path.constituents or path.intent:
-            _count(self._planes, path.intent and path.intent.plane, paths)
-        for listed in path.segment_lists:
-            for segment in listed.segments:
-                _count(self._planes, segment.type.plane, paths)
+        if self._planes is not None:
+            _count_planes(self._planes, path, paths)
 
     def sort(self, candidate: Candidate) -> None:
         """Puts a path that has just been validated in its place."""
@@ -247,6 +244,10 @@ class Policy:
     @property
     def plane(self) -> Plane | None:
         """The data plane of its paths, valid or not, where they tell of just one."""
+        if self._planes is None:
+            self._planes = {}
+            for candidate in self.candidates.values():
+                _count_planes(self._planes, candidate.path, 1)
         return next(iter(self._planes)) if len(self._planes) == 1 else None
 
     @property
@@ -290,6 +291,14 @@ class Policy:
         if self.fault:
             return Reason(ReasonCode.KERNEL_REFUSED, f"the kernel refused its forwarding: {self.fault}")
         return None
+
+
+def _count_planes(counts: dict[Plane | None, int], path: CandidatePath, paths: int) -> None:
+    if path.constituents or path.intent:
+        _count(counts, path.intent and path.intent.plane, paths)
+    for listed in path.segment_lists:
+        for segment in listed.segments:
+            _count(counts, segment.type.plane, paths)
 
 
 def _count(counts: dict[Key, int], key: Key, change: int) -> None:

@@ -6,6 +6,7 @@ the steps before it, so the result does not depend on the order of arrival.
 
 from collections.abc import Hashable, Mapping, Sequence
 from enum import IntEnum, StrEnum
+from functools import lru_cache
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from bgpsrte.wire.srv6 import transposed
 from bgpsrte.wire.update import Advertisement, Nlri
 
 NO_MED = bytes(4)
+
+Sender = tuple[int, int, bytes, int]
+"""The peer's address, the SAFI, the route distinguisher and the path identifier. No two paths tie."""
 
 
 class TableKey(NamedTuple):
@@ -52,8 +56,7 @@ class Rank(NamedTuple):
     internal: bool
     metric: int
     originator: bytes
-    sender: tuple[int, int, bytes, int]
-    """The peer's address, the SAFI, the route distinguisher and the path identifier. No two paths tie."""
+    sender: Sender
     med: bytes
     """Compared after `preference`, but only within one neighbouring AS."""
 
@@ -74,9 +77,10 @@ class Lost(StrEnum):
     MED = "higher MED"
 
 
-def address_number(address: IPAddress) -> int:
+@lru_cache(maxsize=4096)
+def sender_of(peer: IPAddress, family: Family, rd: bytes | None, path_id: int) -> Sender:
     """IPv4 sorts before IPv6."""
-    return address.version << 128 | int(address)
+    return peer.version << 128 | int(peer), family.safi, rd or b"", path_id
 
 
 class Path:
@@ -89,6 +93,7 @@ class Path:
         "advertisement",
         "best_for",
         "departed",
+        "forwarded",
         "has_med",
         "imports",
         "internal",
@@ -113,7 +118,7 @@ class Path:
         self.key = key
         """What it is found by in `Peer.paths`."""
         self.table = table_key(family, rd)
-        self.sender = (address_number(session.peer), family.safi, rd or b"", advertisement.path_id)
+        self.sender = sender_of(session.peer, family, rd, advertisement.path_id)
         """A later path of the same sender replaces this one."""
         self.internal = session.peer_as == session.local_as
         self.nlri: dict[Nlri, PackedAttributes] = {}
@@ -128,6 +133,8 @@ class Path:
         """Its peer no longer counts it, and it waits to be taken out of the tables."""
         self.imports: tuple[int, ...] = ()
         """The kernel tables of the VRFs that import it."""
+        self.forwarded = False
+        """It is bound for a kernel table, as all routes are but VPN routes that no VRF imports."""
         self.next_hop_id = 0
         """For a route, its entry in the next-hop table, which also keeps the next three current."""
         self.usability = Usability.USABLE

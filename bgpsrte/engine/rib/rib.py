@@ -18,7 +18,7 @@ from bgpsrte.engine.events import (
 )
 from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.engine.rib.acceptance import objection
-from bgpsrte.engine.rib.path import Path, address_number, table_key
+from bgpsrte.engine.rib.path import Path, sender_of, table_key
 from bgpsrte.engine.rib.peer import Peer, PeerDown, PeerNotice, PeerUp, PurgeCause, Refused, StaleRemoved
 from bgpsrte.engine.rib.table import Tables, path_of
 from bgpsrte.engine.settings import BgpConfig
@@ -30,7 +30,7 @@ from bgpsrte.wire.update import Action, Advertisement, Cause, Nlri, Refusal, Upd
 
 _LIMIT_NAMES = {Safi.SR_POLICY: "candidate_paths_per_peer", Safi.LINK_STATE: "link_state_per_peer"}
 _LIMIT_OF = {family: _LIMIT_NAMES.get(family.safi, "routes_per_peer") for family in Family}
-_SHARING_LIMIT = {family: [f for f in Family if _LIMIT_OF[f] == _LIMIT_OF[family]] for family in Family}
+_SHARING_LIMIT = {name: [f for f in Family if _LIMIT_OF[f] == name] for name in _LIMIT_OF.values()}
 _MOST_IDLE_RANGE_PEERS = 1000
 REMOVALS_PER_STEP = 4000
 """How many routes of a lost peer one step removes before UPDATEs get their turn again."""
@@ -52,6 +52,8 @@ class Rib:
         """The peers that have, or had, stale paths."""
         self._departing: list[tuple[Path, list[Nlri]]] = []
         """Departed paths, each with what is left to remove once that has begun."""
+        self._near_limit: set[Family] = set()
+        """The families whose limit the UPDATEs in hand could reach."""
 
     def configure(self, config: BgpConfig, now: float) -> list[Path]:
         """Returns the paths whose VRFs changed."""
@@ -214,8 +216,10 @@ class Rib:
         only_section, read = peer.decoder.only_section, peer.reader.read
         paths, held, add = peer.paths, peer.held, self.tables.add
         peer.updates += len(bodies)
-        # An NLRI takes at least an octet.
-        near_limit = self._room(peer, Family.IPV4_UNICAST) < sum(map(len, bodies))
+        most = sum(map(len, bodies))  # An NLRI takes at least an octet.
+        near = (shared for shared in _SHARING_LIMIT.values() if self._room(peer, shared[0]) < most)
+        self._near_limit = set().union(*near)
+        near_limit = Family.IPV4_UNICAST in self._near_limit
         for body in bodies:
             section = only_section(body)
             if found := section and read(section):
@@ -283,7 +287,7 @@ class Rib:
         if path is None and not self._accepts(peer, peer.session, advertisement, nlri, now):
             self._withdraw(peer, Withdrawal(family, advertisement.path_id, advertisement.rd), nlri)
             return
-        if len(nlri) > (room := self._room(peer, family)):
+        if family in self._near_limit and len(nlri) > (room := self._room(peer, family)):
             label_of = dict(zip(nlri, labels, strict=False))
             if not (nlri := self._within(peer, advertisement, nlri, room, now)):
                 return
@@ -301,7 +305,7 @@ class Rib:
     def _room(self, peer: Peer, family: Family) -> int:
         """How many more NLRI the family's limit allows. Stale ones do not count."""
         room: int = getattr(self.config.limits, _LIMIT_OF[family])
-        for each in _SHARING_LIMIT[family]:
+        for each in _SHARING_LIMIT[_LIMIT_OF[family]]:
             if held := peer.held[each]:
                 room -= held - peer.held_stale[each]
         return room
@@ -343,7 +347,7 @@ class Rib:
         found: dict[Path, set[Nlri]] = {}
         if table := self.tables.by_key.get(table_key(withdrawal.family, withdrawal.rd)):
             family, path_id, rd = withdrawal
-            sender = address_number(peer.address), family.safi, rd or b"", path_id
+            sender = sender_of(peer.address, family, rd, path_id)
             for item in nlri:
                 if path := path_of(table.entries.get(item, ()), sender):
                     found.setdefault(path, set()).add(item)
