@@ -12,6 +12,10 @@ from benchmarks.arena import CONTROLLER, PEER, SECOND_PEER, Arena, megabytes
 from benchmarks.feeds import announcing
 from benchmarks.policies import PathChanges
 from benchmarks.routers import Bgpsrte, start_bird, start_frr
+from bgpsrte.dataplane.interface import Options
+from bgpsrte.dataplane.linux.route import RouteTemplate
+from bgpsrte.engine.forwarding import MAIN_TABLE
+from bgpsrte.wire.family import Afi
 from tests.support.engine import route
 
 REFLECTORS = (PEER, SECOND_PEER)
@@ -98,6 +102,20 @@ def _urgent_work(table, feeds):
         print(f"  Kernel writes after the loss: {written:.0f}, with those of the {len(times)} changes")
 
 
+def _kernel_stalls(table):
+    """A change of path must wait for the routing lock, which Linux holds while it resizes its trie."""
+    with Arena(compat_mode=0) as arena:
+        arena.router.ip(f"nexthop add id 1 via {table.next_hop(0)} dev eth1")
+        requests = RouteTemplate(True, MAIN_TABLE, Afi.IPV4, Options()).requests(table.prefixes, 1)
+        times = []
+        for request in requests:
+            start = time.perf_counter()
+            assert not arena.netlink.write([request])
+            times.append((time.perf_counter() - start) * 1000)
+    late = sum(each > 50 for each in times)
+    print(f"  The kernel alone, adding one route at a time: slowest {max(times):.0f} ms; {late} over 50 ms")
+
+
 CONTESTANTS = {
     "BIRD 2": partial(_router, start_bird, "debian12"),
     "BIRD 3": partial(_router, start_bird, "debian13"),
@@ -127,3 +145,4 @@ def full_table(runs):
         )
     if "urgent" in names:
         _urgent_work(table, feeds)
+        _kernel_stalls(table)
