@@ -30,6 +30,7 @@ from bgpsrte.wire.update import (
     Refusal,
     RouteTarget,
     ServiceSid,
+    treat_as_withdraw,
 )
 
 AsPath = tuple[AsPathSegment, ...]
@@ -382,7 +383,7 @@ class AttributeReader:
                 stop = attribute_bounds(data, at)[1]
             if stop > end:
                 detail = "the last attribute overruns the attribute area"  # RFC 7606 4
-                faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_ATTRIBUTE, detail))
+                faults.append(treat_as_withdraw(Cause.MALFORMED_ATTRIBUTE, detail))
                 break
             raw, at = data[at:stop], stop
             if raw[1] not in seen:  # RFC 7606 3(g): the first of each type wins.
@@ -394,7 +395,7 @@ class AttributeReader:
         for needed in scope.mandatory:
             if needed not in seen:
                 detail = f"{needed.name} is missing"
-                faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MISSING_ATTRIBUTE, detail))
+                faults.append(treat_as_withdraw(Cause.MISSING_ATTRIBUTE, detail))
         # RFC 6793 4.2.3: an old speaker that aggregated has made AS4_PATH stale.
         if "as4_path" in fields and (
             "as4_aggregator" not in fields or fields.get("aggregator", AS_TRANS) == AS_TRANS

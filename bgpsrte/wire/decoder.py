@@ -36,6 +36,7 @@ from bgpsrte.wire.update import (
     Refusal,
     Update,
     Withdrawal,
+    treat_as_withdraw,
 )
 
 _IPV4_UNICAST = pack_family(Family.IPV4_UNICAST)
@@ -193,7 +194,7 @@ class UpdateDecoder:
                 ineligible = Ineligible(IneligibleCause.NO_NEXT_HOP, detail)
             elif next_hop is not UNREADABLE_NEXT_HOP:
                 detail = f"{'MP_REACH_NLRI' if reach else 'NEXT_HOP'}: {next_hop} is not a host address"
-                faults.append(Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_NEXT_HOP, detail))
+                faults.append(treat_as_withdraw(Cause.MALFORMED_NEXT_HOP, detail))
         elif fields.get("has_services"):
             try:
                 sid = valid_sid(attributes.service, codec.labelled)
@@ -260,7 +261,7 @@ class UpdateDecoder:
         try:
             return codec.split(section.nlri, section.withdrawn), []
         except SkippedNlri as error:
-            return error.readable, [Refusal(Action.TREAT_AS_WITHDRAW, Cause.MALFORMED_NLRI, str(error))]
+            return error.readable, [treat_as_withdraw(Cause.MALFORMED_NLRI, str(error))]
         except Malformed as error:
             return [], [self._fatal(codec.family, Cause.MALFORMED_NLRI, str(error))]
 

@@ -78,7 +78,7 @@ def _update(body: bytes, negotiated: Negotiated) -> Description:
     refused = any(fault.action >= Action.TREAT_AS_WITHDRAW for fault in reading.refusals)
     update = UpdateDecoder(negotiated).decode(body)
     unaddressed = {
-        advertisement.family: Refusal(Action.TREAT_AS_WITHDRAW, *why, advertisement.family)
+        advertisement.family: why._replace(family=advertisement.family)
         for advertisement, _ in update.announced
         if advertisement.family.safi is Safi.SR_POLICY and (why := why_unaddressed(advertisement.attributes))
     }

@@ -171,6 +171,10 @@ class Refusal(NamedTuple):
         return f"{subject}: {self.detail}: {self.action}"
 
 
+def treat_as_withdraw(cause: Cause, detail: str) -> Refusal:
+    return Refusal(Action.TREAT_AS_WITHDRAW, cause, detail)
+
+
 class Update(NamedTuple):
     """Withdrawals apply first. NLRI that are treated as withdrawn stand in `withdrawn`."""
 
@@ -185,10 +189,16 @@ def addressed(attributes: PathAttributes) -> list[IPv4Address]:
     return [address for address, _ in attributes.route_targets if isinstance(address, IPv4Address)]
 
 
-def why_unaddressed(attributes: PathAttributes, lenient: bool = False) -> tuple[Cause, str] | None:
+def why_unaddressed(attributes: PathAttributes, lenient: bool = False) -> Refusal | None:
     """Why any headend treats it as withdrawn, if it does. A lenient one needs no route target."""
     if attributes.sr_policy is None or NO_ADVERTISE in attributes.communities or addressed(attributes):
         return None
     if attributes.route_targets:
-        return Cause.MISSING_ATTRIBUTE, "neither an IPv4-format route target nor NO_ADVERTISE"
-    return None if lenient else (Cause.NO_ROUTE_TARGET, "neither a route target nor NO_ADVERTISE")
+        return treat_as_withdraw(
+            Cause.MISSING_ATTRIBUTE, "neither an IPv4-format route target nor NO_ADVERTISE"
+        )
+    return (
+        None
+        if lenient
+        else treat_as_withdraw(Cause.NO_ROUTE_TARGET, "neither a route target nor NO_ADVERTISE")
+    )

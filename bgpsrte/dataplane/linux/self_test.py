@@ -81,7 +81,7 @@ def _report(subject: str, plane: Plane, parent: Connection) -> None:
         problem = f"none was sent: the kernel refused the test's veth links or their settings ({error})"
         parent.send(Finding(subject, problem, severity=Severity.NOTE))
     else:
-        parent.send(Finding(subject, asyncio.run(_forwarding_problem(plane))))
+        parent.send(asyncio.run(_forward(subject, plane)))
 
 
 def _build_network() -> None:
@@ -100,7 +100,7 @@ def _build_network() -> None:
         kernel.route("add", dst=f"{_SIDS[0]}/128", gateway=str(_GATEWAY6))
 
 
-async def _forwarding_problem(plane: Plane) -> str | None:
+async def _forward(subject: str, plane: Plane) -> Finding:
     changes = Changes()
     for afi, destination in _DESTINATIONS.items():
         changes.groups.append(Group(afi, afi, (_MEMBERS[plane],)))
@@ -112,13 +112,14 @@ async def _forwarding_problem(plane: Plane) -> str | None:
         await dataplane.flush()
         for afi in _DESTINATIONS:
             if cause := dataplane.underlay.lacks(plane) or dataplane.group_status(afi).cause:
-                return f"their route could not be programmed: {cause}"
+                return Finding(subject, f"their route could not be programmed: {cause}")
         if lost := [f"IPv{it.version}" for afi, it in _DESTINATIONS.items() if not _is_forwarded(plane, afi)]:
-            return (
+            return Finding(
+                subject,
                 f"Linux {os.uname().release} accepts the routes, but forwards no {' or '.join(lost)} packet"
-                " on them: boot another kernel"
+                " on them: boot another kernel",
             )
-        return None
+        return Finding(subject)
     finally:
         await dataplane.stop(keep=True)
 

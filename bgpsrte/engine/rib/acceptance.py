@@ -5,30 +5,36 @@ from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.engine.rib.path import Path
 from bgpsrte.engine.settings import BgpConfig
 from bgpsrte.wire.sr_policy import PolicyNlri
-from bgpsrte.wire.update import Cause, PathAttributes, addressed, why_unaddressed
+from bgpsrte.wire.update import Cause, PathAttributes, Refusal, addressed, treat_as_withdraw, why_unaddressed
 
 _DEPRECATED_SEGMENTS = (2, 10, 11, 12)
 
 
-def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -> tuple[Cause, str] | None:
+def objection(session: Session, attributes: PathAttributes, config: BgpConfig) -> Refusal | None:
     """Why routes with these attributes are treated as withdrawn, if they are."""
     # A monitored router has made these checks itself, and FRR reports its routes with its own AS in front.
     if not session.negotiated.monitored:
         for segment in attributes.as_path:
             if session.local_as in segment.numbers:
-                return Cause.AS_LOOP, f"the AS path holds our AS {session.local_as}"
+                return treat_as_withdraw(Cause.AS_LOOP, f"the AS path holds our AS {session.local_as}")
         if attributes.originator_id is not None and attributes.originator_id == session.local_id:
-            return Cause.ORIGINATOR_LOOP, f"ORIGINATOR_ID is our router ID {session.local_id}"
+            return treat_as_withdraw(
+                Cause.ORIGINATOR_LOOP, f"ORIGINATOR_ID is our router ID {session.local_id}"
+            )
     if attributes.sr_policy is None:
         return None
     if found := why_unaddressed(attributes, config.lenient):
         return found
     lists, limits = attributes.sr_policy.segment_lists, config.limits
     if len(lists) > limits.lists_per_path:
-        return Cause.LIMIT, f"{len(lists)} segment lists, over the limit of {limits.lists_per_path}"
+        return treat_as_withdraw(
+            Cause.LIMIT, f"{len(lists)} segment lists, over the limit of {limits.lists_per_path}"
+        )
     for listed in lists:
         if (sids := len(listed.segments)) > limits.sids_per_list:
-            return Cause.LIMIT, f"{sids} SIDs in a list, over the limit of {limits.sids_per_list}"
+            return treat_as_withdraw(
+                Cause.LIMIT, f"{sids} SIDs in a list, over the limit of {limits.sids_per_list}"
+            )
     return None
 
 

@@ -26,7 +26,16 @@ from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.family import Family, IPAddress, Safi
 from bgpsrte.wire.nlri import refusal_of
 from bgpsrte.wire.routes import ROUTE_SAFIS, PackedAttributes, RouteReader, Run
-from bgpsrte.wire.update import Action, Advertisement, Cause, Nlri, Refusal, Update, Withdrawal
+from bgpsrte.wire.update import (
+    Action,
+    Advertisement,
+    Cause,
+    Nlri,
+    Refusal,
+    Update,
+    Withdrawal,
+    treat_as_withdraw,
+)
 
 _LIMIT_NAMES = {Safi.SR_POLICY: "candidate_paths_per_peer", Safi.LINK_STATE: "link_state_per_peer"}
 _LIMIT_OF = {family: _LIMIT_NAMES.get(family.safi, "routes_per_peer") for family in Family}
@@ -318,9 +327,9 @@ class Rib:
     def _accepts(
         self, peer: Peer, session: Session, advertisement: Advertisement, nlri: Sequence[Nlri], now: float
     ) -> bool:
-        if found := objection(session, advertisement.attributes, self.config):
-            self._refuse_nlri(peer, advertisement, nlri, *found, now)
-        return not found
+        if fault := objection(session, advertisement.attributes, self.config):
+            self.refuse(peer, refusal_of(fault, advertisement.family, nlri, advertisement.rd), now)
+        return not fault
 
     def _within(
         self, peer: Peer, advertisement: Advertisement, nlri: Sequence[Nlri], room: int, now: float
@@ -334,14 +343,9 @@ class Rib:
         if new[room:]:
             name = _LIMIT_OF[family]
             detail = f"over the limit of {getattr(self.config.limits, name)} {name.replace('_', '-')}"
-            self._refuse_nlri(peer, advertisement, new[room:], Cause.LIMIT, detail, now)
+            fault = treat_as_withdraw(Cause.LIMIT, detail)
+            self.refuse(peer, refusal_of(fault, family, new[room:], advertisement.rd), now)
         return [*known, *new[:room]]
-
-    def _refuse_nlri(
-        self, peer: Peer, source: Advertisement, nlri: Sequence[Nlri], cause: Cause, detail: str, now: float
-    ) -> None:
-        fault = Refusal(Action.TREAT_AS_WITHDRAW, cause, detail)
-        self.refuse(peer, refusal_of(fault, source.family, nlri, source.rd), now)
 
     def _held(self, peer: Peer, withdrawal: Withdrawal, nlri: Sequence[Nlri]) -> dict[Path, set[Nlri]]:
         found: dict[Path, set[Nlri]] = {}
