@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from ipaddress import IPv6Address
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from bgpsrte.dataplane.interface import FibTable, KernelState, Status, Traffic
@@ -36,6 +37,7 @@ from bgpsrte.wire.sr_policy import Sid
 
 ROUTES_PER_ROUND = 1000
 """About 5 ms of the kernel's time."""
+_TABLE_OF = attrgetter("table", "afi")
 
 
 class BsidCounter(NamedTuple):
@@ -303,27 +305,25 @@ class DesiredFib:
 
     def _route(self, items: list[Routes]) -> None:
         backlog, entries = self.backlog, self.group_entries
-        for table, afi, group, prefixes, _ in items:
-            held = self.routes.get((table, afi))
-            if held is None:
-                held = self.routes[table, afi] = {}
-            leaving: dict[int, list[Prefix]] = {}
-            if not held.keys().isdisjoint(prefixes):
-                prefixes = [prefix for prefix in prefixes if held.get(prefix) != group]
-                for prefix in prefixes:
-                    if (old := held.pop(prefix, None)) is not None:
-                        leaving.setdefault(old, []).append(prefix)
-            if group is not None and prefixes:
-                entry = entries[group]
-                for prefix in prefixes:
-                    held[prefix] = group
-                backlog.add_step(True, table, afi, entry, prefixes)
-                vrf = table if table == MAIN_TABLE else self.settings.home(table)
-                if vrf != MAIN_TABLE and vrf not in entry.vrf_tables:
-                    entry.vrf_tables += (vrf,)
-                    backlog.entries[entry] = None
-            for old, gone in leaving.items():
-                backlog.add_step(False, table, afi, entries[old], gone)
+        for (table, afi), alike in itertools.groupby(items, _TABLE_OF):
+            held, vrf = self.routes.setdefault((table, afi), {}), self.settings.home(table)
+            are_new = held.keys().isdisjoint
+            for _, _, group, prefixes, _ in alike:
+                leaving = None
+                if not are_new(prefixes):
+                    prefixes = [prefix for prefix in prefixes if held.get(prefix) != group]
+                    leaving = by_group((prefix, held.pop(prefix)) for prefix in prefixes if prefix in held)
+                if group is not None and prefixes:
+                    entry = entries[group]
+                    for prefix in prefixes:
+                        held[prefix] = group
+                    backlog.add_step(True, table, afi, entry, prefixes)
+                    if vrf != MAIN_TABLE and vrf not in entry.vrf_tables:
+                        entry.vrf_tables += (vrf,)
+                        backlog.entries[entry] = None
+                if leaving:
+                    for old, gone in leaving.items():
+                        backlog.add_step(False, table, afi, entries[old], gone)
 
     def is_queued(self, place: RouteKey) -> bool:
         # In this order, because the writer moves the one to the other.

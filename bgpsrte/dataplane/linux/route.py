@@ -111,7 +111,10 @@ class RouteTemplate:
     def requests(self, prefixes: Iterable[Prefix], nexthop_id: int = 0) -> list[bytes]:
         """Without a nexthop id, a request deletes our route whatever its nexthop is."""
         head, middle, pack = self._head, self._middle + U32.pack(nexthop_id) + self._tail, self._pack
-        return [pack(head, prefix[0], middle, prefix[1:]) for prefix in prefixes]
+        requests = []
+        for prefix in prefixes:  # In Python 3.11 a comprehension is a call, and most steps have few routes.
+            requests.append(pack(head, prefix[0], middle, prefix[1:]))
+        return requests
 
 
 def covering_prefixes(address: IPAddress, lengths: Iterable[int] | None = None) -> Iterator[Prefix]:

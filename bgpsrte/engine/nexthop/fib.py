@@ -99,14 +99,14 @@ class Fib:
             self._marked.update(self._multipath_by_next_hop.get(next_hop, ()))
         for key, selected in selections:
             if key.safi is Safi.UNICAST:
-                for path, prefixes in cast("dict[Path | None, list[Prefix]]", selected).items():
-                    if rejudged and key.vrf is None and (pending := rejudged.get(key.afi)):
-                        pending.difference_update(prefixes)
-                    changes.routes += self._routes(key, path, prefixes)
+                by_path = cast("dict[Path | None, list[Prefix]]", selected)
+                if key.vrf is None and (pending := rejudged.get(key.afi)):
+                    pending.difference_update(*by_path.values())
+                self._add_routes(key, by_path, changes.routes)
         for afi, pending in rejudged.items():
             for prefix in sorted(pending):
                 if paths := self._tables.paths(MAIN_TABLES[afi], prefix):
-                    changes.routes += self._routes(MAIN_TABLES[afi], paths[0], [prefix])
+                    self._add_routes(MAIN_TABLES[afi], {paths[0]: [prefix]}, changes.routes)
         self._next_hops.flows.copy_routes(changes, self._first_next_hop)
         if self._marked:
             self._settle_multipath(changes)
@@ -114,20 +114,27 @@ class Fib:
     def _first_next_hop(self, group: int) -> int:
         return self.multipath_by_id[group].next_hops[0].id if group in self.multipath_by_id else group
 
-    def _routes(self, key: TableKey, path: Path | None, prefixes: list[Prefix]) -> list[Routes]:
-        table = MAIN_TABLE if key.vrf is None else key.vrf
-        next_hop = self._next_hops.by_id.get(path.next_hop_id) if path else None
-        if not path or not next_hop or not next_hop.group:
-            self._leave_multipath(key, prefixes)
-            return [Routes(table, key.afi, None, prefixes)]
-        if key.vrf is None and (withheld := self.withheld[key.afi]) and (out := withheld.keys() & prefixes):
-            others = [prefix for prefix in prefixes if prefix not in out]
-            return self._routes(key, None, sorted(out)) + (self._routes(key, path, others) if others else [])
-        if self._multipath_routes:
-            self._leave_multipath(key, prefixes)
-        if self._next_hops.inputs.config.maximum_paths == 1:
-            services = path.services(prefixes) if next_hop.group.takes_services else ()
-            return [Routes(table, key.afi, next_hop.id, prefixes, services)]
+    def _add_routes(self, key: TableKey, selected: dict[Path | None, list[Prefix]], to: list[Routes]) -> None:
+        table, afi, by_id = MAIN_TABLE if key.vrf is None else key.vrf, key.afi, self._next_hops.by_id
+        withheld = self.withheld[afi].keys() if key.vrf is None else None
+        is_multipath = self._next_hops.inputs.config.maximum_paths > 1
+        for path, prefixes in selected.items():
+            if self._multipath_routes:
+                self._leave_multipath(key, prefixes)
+            if not path or not (next_hop := by_id.get(path.next_hop_id)) or not (group := next_hop.group):
+                to.append(Routes(table, afi, None, prefixes))
+                continue
+            if withheld and (out := withheld & prefixes):
+                to.append(Routes(table, afi, None, sorted(out)))
+                if not (prefixes := [prefix for prefix in prefixes if prefix not in out]):
+                    continue
+            if is_multipath:
+                to += self._multipath(key, prefixes)
+            else:
+                services = path.services(prefixes) if group.takes_services else ()
+                to.append(Routes(table, afi, group.id, prefixes, services))
+
+    def _multipath(self, key: TableKey, prefixes: list[Prefix]) -> list[Routes]:
         by_paths: dict[tuple[Path, ...], list[Prefix]] = {}
         for prefix in prefixes:
             used = self.used_paths(self._tables.paths(key, prefix), prefix)
