@@ -133,7 +133,7 @@ class Headend:
 
     def hurry(self) -> None:
         """No more events will come, so nothing need wait for them."""
-        self._topology_due = 0
+        self._topology_due = 0.0
         self.reports.hurry()
 
     def set_faults(self, faults: Faults, now: float) -> None:

@@ -260,8 +260,8 @@ class UpdateDecoder:
             return [], [self._fatal(codec.family, Cause.MALFORMED_ATTRIBUTE, str(section.problem))]
         try:
             return codec.split(section.nlri, section.withdrawn), []
-        except SkippedNlri as error:
-            return error.readable, [treat_as_withdraw(Cause.MALFORMED_NLRI, str(error))]
+        except SkippedNlri as skipped:
+            return skipped.readable, [treat_as_withdraw(Cause.MALFORMED_NLRI, str(skipped))]
         except Malformed as error:
             return [], [self._fatal(codec.family, Cause.MALFORMED_NLRI, str(error))]
 

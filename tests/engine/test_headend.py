@@ -204,9 +204,7 @@ def test_nothing_is_left_once_every_peer_has_gone(history):
         if id(item) not in seen and not callable(item):
             seen.add(id(item))
             assert not isinstance(item, Path | Policy | Candidate | NextHop)
-            assert not isinstance(item, Dependencies) or not any(
-                v for v in vars(item).values() if not callable(v)
-            )
+            assert not isinstance(item, Dependencies) or not (item._by_topic or item._by_dependent)
             frontier += gc.get_referents(item)
 
 

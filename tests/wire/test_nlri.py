@@ -133,6 +133,7 @@ def test_lone_label_needs_no_bottom_of_stack_bit():
 # Label 100 and 198.51.101.0/25, or labels 100 and 811830 and 0.0.0.0/1.
 EITHER = "31 000640 c63365 00"
 ONE_LABEL, STACK = ((100,), [octets("19 c6336500")]), ((100, 0xC6336), [octets("01 00")])
+MULTIPLE_LABELS = {"multiple_labels": frozenset({Family.IPV4_LABELED})}
 
 
 def test_one_label_goes_before_a_stack_with_one_warning_that_names_the_setting():
@@ -146,7 +147,7 @@ def test_one_label_goes_before_a_stack_with_one_warning_that_names_the_setting()
     assert not second.refusals
 
 
-@pytest.mark.parametrize("asked", [{"label_stacks": True}, {"multiple_labels": {Family.IPV4_LABELED}}])
+@pytest.mark.parametrize("asked", [{"label_stacks": True}, MULTIPLE_LABELS])
 def test_capability_or_setting_makes_it_a_stack(asked):
     assert routes(announcing("0001 04", V4, EITHER), **asked) == [(0, None, *STACK)]
 
@@ -155,7 +156,7 @@ def test_capability_or_setting_makes_it_a_stack(asked):
     ("asked", "read"),
     [
         ({}, ONE_LABEL),
-        ({"multiple_labels": {Family.IPV4_LABELED}}, ONE_LABEL),
+        (MULTIPLE_LABELS, ONE_LABEL),
         ({"label_stacks": True}, STACK),
     ],
 )

@@ -1,12 +1,14 @@
 """The reader that keeps attributes as bytes must never differ from the decoder that parses them all."""
 
+from ipaddress import IPv4Address
+
 import pytest
 
 from bgpsrte.engine.view import StateView
 from bgpsrte.wire.attributes import attribute_bounds
 from bgpsrte.wire.encoder import encode_announcement
 from bgpsrte.wire.family import Family
-from bgpsrte.wire.routes import ROUTE_SAFIS
+from bgpsrte.wire.routes import ROUTE_SAFIS, RouteReader
 from bgpsrte.wire.update import AsPathSegment, AsPathSegmentType, Negotiated
 from tests.support.engine import LOCAL_AS, PEER, ROUTER_ID, Lab, route
 from tests.support.octets import attribute
@@ -30,7 +32,10 @@ def routes_after(bodies, *, parse_all, **session):
     lab = Lab()
     lab.up(**session)
     if parse_all:
-        lab.peer().reader.read = lambda section: None
+        # The reader takes no UPDATE of a session with two-octet AS numbers.
+        lab.peer().reader = RouteReader(
+            Negotiated(four_octet_as=False), LOCAL_AS, ROUTER_ID, IPv4Address(PEER)
+        )
     for body in bodies:
         lab.send(body)
     view = StateView(lab.headend)

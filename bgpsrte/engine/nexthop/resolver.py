@@ -152,15 +152,16 @@ class Resolver:
         named = {PolicyKey(color.value, key.address): MatchKind.NEXT_HOP}
         for version in versions:
             named.setdefault(PolicyKey(color.value, NULL_ENDPOINTS[version]), MatchKind.NULL_ENDPOINT)
-        steps = (SteeringStep(match, color, name, self._onto(name, key)) for name, match in named.items())
+        drop: SteeringStep | None = None
+        for name, match in named.items():
+            step = SteeringStep(match, color, name, self._onto(name, key))
+            if color.color_only == 2 and isinstance(step.resolution, Drop):
+                # Any valid policy of the colour goes before the first that drops.
+                drop, step = drop or step, step._replace(resolution=_DROPS_LAST)
+            yield step
         if color.color_only != 2:
-            yield from steps
             return
-        # Any valid policy of the colour goes before the first that drops.
-        drop, others = None, 0
-        for step in steps:
-            drop = drop or (step if isinstance(step.resolution, Drop) else None)
-            yield step._replace(resolution=_DROPS_LAST) if isinstance(step.resolution, Drop) else step
+        others = 0
         for dropping in (False, True):
             if dropping and drop:
                 yield drop

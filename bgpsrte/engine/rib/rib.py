@@ -226,8 +226,10 @@ class Rib:
         paths, held, add = peer.paths, peer.held, self.tables.add
         peer.updates += len(bodies)
         most = sum(map(len, bodies))  # An NLRI takes at least an octet.
-        near = (shared for shared in _SHARING_LIMIT.values() if self._room(peer, shared[0]) < most)
-        self._near_limit = set().union(*near)
+        self._near_limit.clear()
+        for shared in _SHARING_LIMIT.values():
+            if self._room(peer, shared[0]) < most:
+                self._near_limit.update(shared)
         near_limit = Family.IPV4_UNICAST in self._near_limit
         for body in bodies:
             section = only_section(body)

@@ -47,7 +47,8 @@ class Table:
 
     def add(self, path: Path, nlri: Iterable[Nlri]) -> list[tuple[Path, Nlri]]:
         """The NLRI are distinct and have the same attributes. Returns the paths that this one replaced."""
-        entries, alone, fresh, replaced = self.entries, (path,), [], []
+        alone: tuple[Path, ...] = (path,)  # mypyc would copy a tuple of fixed length, and so break `is`.
+        entries, fresh, replaced = self.entries, [], []
         before = rival = None
         for item in nlri:
             paths = entries.setdefault(item, alone)

@@ -125,7 +125,7 @@ def test_a_deprecated_segment_type_is_never_ignored():
 
 @pytest.mark.parametrize(("stacks", "length"), [(set(), 56), ({ip_address(PEER)}, 32)])
 def test_label_stacks_are_read_from_the_neighbours_that_the_setting_names(stacks, length):
-    lab = Lab(bgp(label_stacks=stacks))
+    lab = Lab(bgp(label_stacks=frozenset(stacks)))
     lab.send(update(reach("0002 04", "20010db8" * 4, "50 000640 000c81 20010db8"), ORIGIN, AS_PATH))
     assert [prefix[0] for path in lab.peer().every_path() for prefix in path.nlri] == [length]
     assert (len(lab.told(Refused)), lab.peer().refused) == (0 if stacks else 1, {})
