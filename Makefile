@@ -4,8 +4,10 @@ BIN = $(VENV)/bin
 FUZZ_SECONDS ?= 300
 SOAK_SECONDS ?= 600
 SOAK_SEED ?= 1
+COMPILED_TESTS ?= not (kernel or live or slow)
+USE_COMPILED = PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/build/compiled:$(CURDIR)"
 
-.PHONY: demo lab test test-host test-kernel test-matrix quick lint bench fuzz soak
+.PHONY: demo lab compiled test test-host test-kernel test-compiled test-matrix quick lint bench fuzz soak
 
 demo: $(VENV)/.runs
 	@$(BIN)/bgpsrte demo
@@ -15,10 +17,21 @@ lab: $(VENV)/.runs
 	@tools/install-debian-packages lab
 	@tools/lab $(VENV)
 
+# A wheel in dist/ whose busiest modules are compiled by mypyc. It is built from a copy of the sources,
+# since compiled modules beside them would hide every later edit. Tests and benchmarks use it unpacked.
+compiled: build/compiled
+
+build/compiled: pyproject.toml $(shell find bgpsrte yang -name '*.py' -o -name '*.yang') | $(VENV)/.develops
+	tools/install-debian-packages compiler
+	rm -rf $@ dist/*-linux_*.whl
+	HATCH_BUILD_HOOK_ENABLE_MYPYC=1 $(BIN)/python -m build --quiet
+	$(BIN)/python -m zipfile --extract dist/*-linux_*.whl $@
+	$(BIN)/python -m compileall -q $@
+
 test: $(VENV)/.develops
 	tools/install-debian-packages test
 	$(BIN)/python -m compileall -q bgpsrte tests/support
-	$(MAKE) --jobs=2 --output-sync --keep-going --no-print-directory test-host test-kernel
+	$(MAKE) --jobs=2 --output-sync --keep-going --no-print-directory test-kernel test-host test-compiled
 
 # The emulated kernel can use only one core, so it gets the whole of that.
 test-host: $(VENV)/.develops
@@ -27,6 +40,11 @@ test-host: $(VENV)/.develops
 # Boots Debian's kernel under QEMU if this one lacks SRv6, MPLS or VRFs.
 test-kernel: $(VENV)/.develops
 	$(BIN)/pytest -m kernel
+
+# COMPILED_TESTS="not kernel" and COMPILED_TESTS=kernel run the others.
+test-compiled: build/compiled
+	$(USE_COMPILED) $(BIN)/bgpsrte --version | grep compiled
+	$(USE_COMPILED) nice $(BIN)/pytest -o pythonpath= -m "$(COMPILED_TESTS)"
 
 # Other kernels, another FRR and Debian 13. make test-matrix CELLS=6.12.57-frr8 runs a part.
 test-matrix: $(VENV)/.develops
@@ -65,7 +83,7 @@ $(VENV)/.develops: $(VENV)/.runs
 	@touch $@
 
 # make bench BENCH="race --runs 1" runs a part.
-bench: $(VENV)/.develops
+bench: build/compiled
 	tools/install-debian-packages bench
 	$(BIN)/python -m benchmarks $(BENCH)
 

@@ -11,7 +11,7 @@ from benchmarks import tables
 from benchmarks.arena import CONTROLLER, PEER, SECOND_PEER, Arena, megabytes
 from benchmarks.feeds import announcing
 from benchmarks.policies import PathChanges
-from benchmarks.routers import Bgpsrte, start_bird, start_frr
+from benchmarks.routers import BUILDS, Bgpsrte, start_bird, start_frr
 from bgpsrte.dataplane.interface import Options
 from bgpsrte.dataplane.linux.route import RouteTemplate
 from bgpsrte.engine.forwarding import MAIN_TABLE
@@ -58,26 +58,26 @@ def _router(start, release, table, feeds):
         return *_load(arena, table, feeds), megabytes(pids)
 
 
-def _headend(arena, table):
-    headend = Bgpsrte(arena, peers=(*REFLECTORS, CONTROLLER))
+def _headend(arena, table, build):
+    headend = Bgpsrte(arena, peers=(*REFLECTORS, CONTROLLER), build=build)
     controller = arena.connect(address=CONTROLLER)
     controller.send(b"".join(announcing(table.policies())))
     headend.wait_for_policies(len(table.policy_keys()))
     return headend, controller
 
 
-def _bgpsrte(table, feeds):
+def _bgpsrte(build, table, feeds):
     with Arena() as arena:
-        headend, _ = _headend(arena, table)
+        headend, _ = _headend(arena, table, build)
         measured = *_load(arena, table, feeds), megabytes(headend.pids)
         headend.wait_for_steered(table.routes + 2)
         return measured
 
 
-def _urgent_work(table, feeds):
+def _urgent_work(build, table, feeds):
     """A policy of its own changes path again and again while the table loads, and while a reflector goes."""
     with Arena(compat_mode=0) as arena:
-        headend, controller = _headend(arena, table)
+        headend, controller = _headend(arena, table, build)
         changes, phases, writes = PathChanges(arena, controller, 99, table.next_hop(0)), [], []
 
         @contextlib.contextmanager
@@ -95,7 +95,7 @@ def _urgent_work(table, feeds):
         for title, times in zip(("the load", "a reflector's loss"), phases, strict=True):
             late = sum(each > 50 for each in times)
             print(
-                f"  A change of path during {title}: median {median(times):.0f} ms, "
+                f"  {build}: a change of path during {title}: median {median(times):.0f} ms, "
                 f"slowest {max(times):.0f} ms; {late} of {len(times)} over 50 ms"
             )
         written = headend.metric("kernel_writes_total") - writes[1]
@@ -121,7 +121,7 @@ CONTESTANTS = {
     "BIRD 3": partial(_router, start_bird, "debian13"),
     "FRR 8": partial(_router, start_frr, "debian12"),
     "FRR 10": partial(_router, start_frr, "debian13"),
-    "bgpsrte": _bgpsrte,
+    **{build: partial(_bgpsrte, build) for build in BUILDS},
 }
 
 
@@ -144,5 +144,6 @@ def full_table(runs):
             f"{max(memory):6.0f} MB; a new route after a reflector's loss waits {median(waits) * 1000:.0f} ms"
         )
     if "urgent" in names:
-        _urgent_work(table, feeds)
+        for build in BUILDS:
+            _urgent_work(build, table, feeds)
         _kernel_stalls(table)

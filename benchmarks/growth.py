@@ -10,6 +10,7 @@ from urllib.parse import quote
 from benchmarks.arena import PATIENCE, PEER, Arena, megabytes
 from benchmarks.feeds import Feed, announcing, withdrawing
 from benchmarks.race import load
+from benchmarks.routers import BUILDS
 from bgpsrte.wire.family import Afi, unpack_prefix
 from tests.support.captures import Link, pcap
 from tests.support.daemon import BGPSRTE
@@ -109,7 +110,8 @@ def replay(runs):
         with tempfile.NamedTemporaryFile() as capture:
             capture.write(pcap(packets))
             capture.flush()
-            start = time.perf_counter()
-            command = [BGPSRTE[0], "-c", _PEAK_KILOBYTES, *BGPSRTE, "replay", capture.name]
-            peak = int(subprocess.run(command, capture_output=True, check=True).stdout) * 1024 / 1e6
-        print(f"  {routes:>9,} routes {time.perf_counter() - start:6.2f} s {peak:5.0f} MB")
+            for build, prefix in BUILDS.items():
+                start = time.perf_counter()
+                command = [BGPSRTE[0], "-c", _PEAK_KILOBYTES, *prefix, *BGPSRTE, "replay", capture.name]
+                peak = int(subprocess.run(command, capture_output=True, check=True).stdout) * 1024 / 1e6
+                print(f"  {routes:>9,} routes, {build:<9}{time.perf_counter() - start:6.2f} s {peak:5.0f} MB")

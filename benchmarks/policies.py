@@ -10,7 +10,7 @@ from statistics import median, quantiles
 from benchmarks.arena import Arena, megabytes
 from benchmarks.feeds import IMPLICIT_NULL, NEXT_HOPS, Feed, announcing, withdrawing
 from benchmarks.race import load
-from benchmarks.routers import Bgpsrte
+from benchmarks.routers import BUILDS, Bgpsrte
 from bgpsrte.dataplane.linux.netlink import Netlink
 from bgpsrte.dataplane.linux.nexthop import get_object
 from tests.support.engine import policy, route
@@ -38,17 +38,21 @@ def _intake(per_policy, runs):
         for number in range(per_policy)
     )
     octets = b"".join(announcing(chain(paths, feed.announcements())))
-    measured = []
-    for _ in range(runs):
+    results = {build: [] for build in BUILDS}
+    for build in [*BUILDS] * runs:
         with Arena() as arena:
-            headend = Bgpsrte(arena, config="headend: {steering: {steered-only: true}}")
+            headend = Bgpsrte(arena, config="headend: {steering: {steered-only: true}}", build=build)
             sender = arena.connect()
             start = time.perf_counter()
             sender.send(octets)
             arena.wait_for_routes(feed)
-            measured.append((time.perf_counter() - start, megabytes(headend.pids)))
-    seconds, peak = median(seconds for seconds, _ in measured), max(memory for _, memory in measured)
-    print(f"  {feed.routes:,} policies: {seconds:.2f} s, {PATHS / seconds:,.0f} a second, {peak:.0f} MB")
+            results[build].append((time.perf_counter() - start, megabytes(headend.pids)))
+    for build, measured in results.items():
+        seconds, memory = zip(*measured, strict=True)
+        print(
+            f"  {feed.routes:,} policies, {build:<9}{median(seconds):6.2f} s ({min(seconds):.2f} to "
+            f"{max(seconds):.2f}), {PATHS / median(seconds):,.0f} a second, {max(memory):.0f} MB"
+        )
 
 
 def candidate_paths(runs):

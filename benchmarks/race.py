@@ -1,13 +1,13 @@
 """From the first UPDATE until the kernel holds every route: BIRD, FRR, bgpsrte and the kernel alone."""
 
 import time
-from functools import cache
+from functools import cache, partial
 from ipaddress import ip_address
 from statistics import median
 
 from benchmarks.arena import Arena, megabytes
 from benchmarks.feeds import Feed, announcing
-from benchmarks.routers import Bgpsrte, start_bird, start_frr
+from benchmarks.routers import BUILDS, Bgpsrte, start_bird, start_frr
 from bgpsrte.dataplane.interface import Options
 from bgpsrte.dataplane.linux.route import RouteTemplate
 from bgpsrte.engine.forwarding import MAIN_TABLE
@@ -38,9 +38,9 @@ def _peer(start):
     return run
 
 
-def load(arena, feed, *options, config=None, hold_time=180):
+def load(arena, feed, *options, config=None, hold_time=180, build="bgpsrte"):
     """A headend with the feed's policies and every route steered, and the seconds that the routes took."""
-    octets, headend = _octets(feed), Bgpsrte(arena, *options, config=config)
+    octets, headend = _octets(feed), Bgpsrte(arena, *options, config=config, build=build)
     sender = arena.connect(hold_time)
     sender.send(b"".join(announcing(feed.policies())))
     headend.wait_for_policies(len(feed.policy_keys()))
@@ -54,10 +54,13 @@ def load(arena, feed, *options, config=None, hold_time=180):
     return headend, sender, seconds
 
 
-def bgpsrte(feed, *options, config=None):
-    with Arena() as arena:
-        headend, _, seconds = load(arena, feed, *options, config=config)
-        return seconds, megabytes(headend.pids)
+def _builds(*options, config=None):
+    def run(build, feed):
+        with Arena() as arena:
+            headend, _, seconds = load(arena, feed, *options, config=config, build=build)
+            return seconds, megabytes(headend.pids)
+
+    return {build: partial(run, build) for build in BUILDS}
 
 
 def kernel(feed):
@@ -83,7 +86,7 @@ def kernel(feed):
         return time.perf_counter() - start, None
 
 
-ALL = {"BIRD": _peer(start_bird), "FRR": _peer(start_frr), "bgpsrte": bgpsrte, "kernel alone": kernel}
+ALL = {"BIRD": _peer(start_bird), "FRR": _peer(start_frr), **_builds(), "kernel alone": kernel}
 
 
 def _race(title, feed, runs, contestants=ALL):
@@ -104,9 +107,9 @@ def race(runs):
 
 
 def feeds(runs):
-    _race("100,000 IPv4 routes, 10 per UPDATE", Feed(100_000), runs, {"bgpsrte": bgpsrte})
+    _race("100,000 IPv4 routes, 10 per UPDATE", Feed(100_000), runs, _builds())
     _race("100,000 IPv4 routes, 1 per UPDATE", Feed(100_000, per_update=1), runs)
     _race("1,000,000 IPv4 routes, every UPDATE with its own attributes", Feed(1_000_000, distinct=True), runs)
     _race("1,000,000 IPv6 routes", Feed(1_000_000, version=6), runs)
-    dry_run = {"bgpsrte": lambda feed: bgpsrte(feed, "--dataplane", "none", config=_VRF)}
+    dry_run = _builds("--dataplane", "none", config=_VRF)
     _race("1,000,000 VPN-IPv4 routes, dry run (labels need MPLS)", Feed(1_000_000, vpn=True), runs, dry_run)

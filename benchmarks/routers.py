@@ -12,6 +12,10 @@ from tests.support import debian
 from tests.support.daemon import Daemon, neighbor
 from tests.support.waiting import wait_for
 
+_COMPILED = Path(__file__).parent.parent / "build/compiled"
+BUILDS = {"bgpsrte": (), "compiled": ("env", "PYTHONSAFEPATH=1", f"PYTHONPATH={_COMPILED}")}
+"""What goes before a command, to run it as plain Python or with the modules of `make compiled`."""
+
 _BIRD = f"""
 router id {ROUTER};
 protocol device {{ }}
@@ -78,13 +82,12 @@ def start_frr(arena, peers=(PEER,), release=None):
 
 
 class Bgpsrte:
-    def __init__(self, arena, *options, config=None, peers=(PEER,)):
+    def __init__(self, arena, *options, config=None, peers=(PEER,), build="bgpsrte"):
         session = "".join(
             neighbor(peer, ROUTER, router_id=ROUTER, more="passive; listen 179;") for peer in peers
         )
-        self.daemon = Daemon(
-            session, "--log-level", "error", "--keep-forwarding", *options, node=arena.router, config=config
-        )
+        options = "--log-level", "error", "--keep-forwarding", *options
+        self.daemon = Daemon(session, *options, node=arena.router, config=config, prefix=BUILDS[build])
         arena.enter_context(self.daemon)
         self.pids = [self.daemon.process.pid, self.daemon.plugin_pid]
 

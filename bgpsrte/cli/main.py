@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import click
 
@@ -11,6 +12,7 @@ from bgpsrte import __version__
 from bgpsrte.errors import Failure
 from bgpsrte.wire.text import printable
 
+_IS_COMPILED = any(Path(__file__).parent.parent.glob("engine/*.so"))
 _MODULES = {
     "run": "run",
     "show": "show",
@@ -64,7 +66,7 @@ class _Commands(click.Group):
 
 
 @click.group("bgpsrte", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="bgpsrte")
+@click.version_option(__version__ + " (compiled)" * _IS_COMPILED, prog_name="bgpsrte")
 def main() -> None:
     """An SR Policy headend for Linux.
 
