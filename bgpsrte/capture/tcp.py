@@ -92,7 +92,12 @@ class TcpStream:
             self._syn_data = 0
         if self._origin is None:
             self._origin = sequence
-        heapq.heappush(self._held, _Held(self.position(sequence), when, segment.data, segment.length, last))
+        position = self.position(sequence)
+        if position == self.delivered and segment.length and not self._held:  # In order, as nearly all are.
+            self.delivered += segment.length
+            yield StreamData(when, segment.data, 0, segment.length - len(segment.data), last)
+            return
+        heapq.heappush(self._held, _Held(position, when, segment.data, segment.length, last))
         self.held_octets += len(segment.data) + _OVERHEAD
         yield from self._deliver(when)
 

@@ -39,7 +39,9 @@ class DryRun:
 
     def apply(self, changes: Changes) -> None:
         self.services.apply(changes)
-        self._plain.update((group.id, group) for group in changes.groups if not group.takes_services)
+        for group in changes.groups:
+            if not group.takes_services:
+                self._plain[group.id] = group
         for table, afi, target, prefixes, services in changes.routes:
             routes = self.routes.setdefault((table, afi), {})
             if target is None:

@@ -269,17 +269,17 @@ class StateView:
     def sample_routes(self, key: PolicyKey, most: int, *, or_any: bool) -> list[Route]:
         """A policy's first routes, shortest prefix first. Among too many to examine: none, or else any."""
         found: list[tuple[Path, Prefix]] = []
+        left = MOST_SAMPLED
         for path in (path for each in self._steered_by(key) for path in each.paths if path.best_for):
-            if len(found) + len(path.nlri) > MOST_SAMPLED and not or_any:
+            if len(path.nlri) > left and not or_any:
                 return []
-            found += ((path, cast(Prefix, item)) for item in islice(path.nlri, MOST_SAMPLED - len(found)))
-            if len(found) == MOST_SAMPLED and or_any:
+            examined = sorted(islice(cast("Iterable[Prefix]", path.nlri), left))
+            won = (prefix for prefix in examined if self._rivals(path, prefix)[0] is path)
+            found += ((path, prefix) for prefix in islice(won, most))
+            if not (left := left - len(examined)) and or_any:
                 break
-        found.sort(
-            key=lambda each: (each[0].advertisement.rd or b"", each[0].advertisement.family.afi, each[1])
-        )
-        rivals = ((path, prefix, self._rivals(path, prefix)) for path, prefix in found)
-        return list(islice((self._route(*each) for each in rivals if each[2][0] is each[0]), most))
+        found.sort(key=lambda each: (each[0].table.rd or b"", each[0].table.afi, each[1]))
+        return [self._route(path, prefix, self._rivals(path, prefix)) for path, prefix in found[:most]]
 
     def _steered_by(self, key: PolicyKey) -> Iterable[NextHop]:
         return self._headend.next_hops.steered_by(key)

@@ -59,7 +59,7 @@ def split_update(body: bytes) -> tuple[list[Section], bytes]:
     reader = Reader(body)
     withdrawn = reader.block(2, "the withdrawn routes field")
     area = reader.block(2, "the attribute area")
-    nlri = reader.take(len(reader), "the NLRI field")
+    nlri = body[4 + len(withdrawn) + len(area) :]
     sections = [Section(_IPV4_UNICAST, True, withdrawn)] if withdrawn or not (area or nlri) else []
     if not MULTIPROTOCOL.isdisjoint(area):  # Otherwise no octet can be such an attribute's code.
         area = _take_multiprotocol(area, sections)

@@ -31,7 +31,12 @@ class Reader:
 
     def block(self, length_size: int, what: str) -> bytes:
         """A length field and the value that it counts."""
-        return self.take(self.number(length_size, f"the length of {what}"), what)
+        start = self._at + length_size
+        end = start + int.from_bytes(self._data[self._at : start])
+        if end > len(self._data):  # These say which of the two is cut short.
+            self.take(self.number(length_size, f"the length of {what}"), what)
+        self._at = end
+        return self._data[start:end]
 
     def tlvs(self, length_size: int, what: str) -> Iterator[tuple[int, bytes]]:
         """All that remains, as (one-octet type, value)."""

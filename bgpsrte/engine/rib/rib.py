@@ -61,8 +61,8 @@ class Rib:
         """The peers that have, or had, stale paths."""
         self._departing: list[tuple[Path, list[Nlri]]] = []
         """Departed paths, each with what is left to remove once that has begun."""
-        self._near_limit: set[Family] = set()
-        """The families whose limit the UPDATEs in hand could reach."""
+        self._near_route_limit = False
+        """The UPDATEs in hand could reach their peer's limit of routes."""
 
     def configure(self, config: BgpConfig, now: float) -> list[Path]:
         """Returns the paths whose VRFs changed."""
@@ -226,11 +226,7 @@ class Rib:
         paths, held, add = peer.paths, peer.held, self.tables.add
         peer.updates += len(bodies)
         most = sum(map(len, bodies))  # An NLRI takes at least an octet.
-        self._near_limit.clear()
-        for shared in _SHARING_LIMIT.values():
-            if self._room(peer, shared[0]) < most:
-                self._near_limit.update(shared)
-        near_limit = Family.IPV4_UNICAST in self._near_limit
+        near_limit = self._near_route_limit = self._room(peer, Family.IPV4_UNICAST) < most
         for body in bodies:
             section = only_section(body)
             if found := section and read(section):
@@ -298,14 +294,15 @@ class Rib:
         if path is None and not self._accepts(peer, peer.session, advertisement, nlri, now):
             self._withdraw(peer, Withdrawal(family, advertisement.path_id, advertisement.rd), nlri)
             return
-        if family in self._near_limit and len(nlri) > (room := self._room(peer, family)):
+        is_route = family.safi in ROUTE_SAFIS
+        if (self._near_route_limit or not is_route) and len(nlri) > (room := self._room(peer, family)):
             label_of = dict(zip(nlri, labels, strict=False))
             if not (nlri := self._within(peer, advertisement, nlri, room, now)):
                 return
             labels = [label_of.get(item, ()) for item in nlri]
         if path is None:
             path = peer.paths[key] = Path(peer.session, advertisement, key)
-            if family.safi in ROUTE_SAFIS:
+            if is_route:
                 path.imports = self.tables.imports(path)
                 self._on_route(path)
         before = len(path.nlri)
