@@ -5,6 +5,7 @@ FUZZ_SECONDS ?= 300
 SOAK_SECONDS ?= 600
 SOAK_SEED ?= 1
 COMPILED_TESTS ?= not (kernel or live or slow)
+PACKAGED = $(shell find bgpsrte yang examples exabgp-conf systemd -type f ! -name '*.pyc')
 USE_COMPILED = PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/build/compiled:$(CURDIR)"
 
 .PHONY: demo lab compiled test test-host test-kernel test-compiled test-matrix quick lint bench fuzz soak
@@ -20,12 +21,14 @@ lab: $(VENV)/.runs
 # A wheel in dist/ whose busiest modules are compiled by mypyc. It is built from a copy of the sources,
 # since compiled modules beside them would hide every later edit. Tests and benchmarks use it unpacked.
 compiled: build/compiled
+	@ls dist/*-linux_*.whl 2>/dev/null || { rm -r $< && $(MAKE) --no-print-directory $<; }
 
-build/compiled: pyproject.toml $(shell find bgpsrte yang -name '*.py' -o -name '*.yang') | $(VENV)/.develops
+build/compiled: pyproject.toml $(PACKAGED) | $(VENV)/.develops
 	tools/install-debian-packages compiler
-	rm -rf $@ dist/*-linux_*.whl
+	rm -rf $@ $@.new dist/*-linux_*.whl
 	HATCH_BUILD_HOOK_ENABLE_MYPYC=1 $(BIN)/python -m build --quiet
-	$(BIN)/python -m zipfile --extract dist/*-linux_*.whl $@
+	$(BIN)/python -m zipfile --extract dist/*-linux_*.whl $@.new
+	mv $@.new $@
 	$(BIN)/python -m compileall -q $@
 
 test: $(VENV)/.develops

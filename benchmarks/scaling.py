@@ -5,6 +5,7 @@ import time
 import tracemalloc
 from ipaddress import IPv4Address
 
+from bgpsrte.daemon.plugin import GC_THRESHOLDS
 from bgpsrte.engine.settings import BgpConfig, Config, Vrf
 from bgpsrte.wire.encoder import encode_announcement
 from bgpsrte.wire.update import Negotiated, RouteTarget
@@ -99,7 +100,7 @@ DIMENSIONS = {
 
 
 def scaling(runs):
-    gc.set_threshold(10_000, 10, 100)  # As in the daemon.
+    gc.set_threshold(*GC_THRESHOLDS)
     print("Processor seconds for a size and for ten times that")
     for title, (size, case) in DIMENSIONS.items():
         small, large = (_seconds(case(count), runs) for count in (size, 10 * size))

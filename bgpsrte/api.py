@@ -149,7 +149,7 @@ def encode(
 
 def _session(add_path: bool, two_octet_as: bool, label_stacks: bool) -> Negotiated:
     families = frozenset(Family if add_path else ())
-    return Negotiated(add_path=families, four_octet_as=not two_octet_as, label_stacks=label_stacks)
+    return Negotiated(add_path=families, four_octet_as=not two_octet_as, label_stacks=bool(label_stacks))
 
 
 def _unpack(family: Family, nlri: Nlri) -> _Nlri:

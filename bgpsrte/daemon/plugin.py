@@ -28,6 +28,9 @@ from bgpsrte.speaker.link import Checkpoint
 
 log = logging.getLogger(__name__)
 
+GC_THRESHOLDS = 3000, -1, 4000
+"""Each young collection includes the middle generation."""
+
 
 class PluginSettings(NamedTuple):
     listeners: Listeners
@@ -123,5 +126,5 @@ def _tune_interpreter() -> None:
     """The engine's objects are long-lived, so they are examined once while in the cache, and then seldom."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(3000, -1, 4000)  # Each young collection includes the middle generation.
+    gc.set_threshold(*GC_THRESHOLDS)
     sys.setswitchinterval(0.0005)  # The data plane's thread waits this long after each system call.
