@@ -15,7 +15,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.live, pytest.mark.timeout(900)]
 
 
 def run(*command, cwd):
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, env=os.environ | {"CC": "false"})
+    environment = os.environ | {"CC": "false", "PYTHONPATH": ""}
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
