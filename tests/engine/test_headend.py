@@ -204,7 +204,9 @@ def test_nothing_is_left_once_every_peer_has_gone(history):
         if id(item) not in seen and not callable(item):
             seen.add(id(item))
             assert not isinstance(item, Path | Policy | Candidate | NextHop)
-            assert not isinstance(item, Dependencies) or not (item._by_topic or item._by_dependent)
+            if isinstance(item, Dependencies):  # Compiled, it has no `vars`.
+                values = (getattr(item, name) for name in dir(item) if not name.startswith("__"))
+                assert not any(v for v in values if not callable(v))
             frontier += gc.get_referents(item)
 
 
