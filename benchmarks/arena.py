@@ -9,6 +9,7 @@ import threading
 import time
 from ipaddress import IPv4Address
 from pathlib import Path
+from statistics import median
 
 from bgpsrte.dataplane.linux.netlink import KernelError, Netlink
 from bgpsrte.dataplane.linux.route import OCTETS, look_up
@@ -143,3 +144,7 @@ def megabytes(pids, field="VmHWM"):
     """The peak resident memory of these processes together, or with VmRSS the present."""
     statuses = (Path(f"/proc/{pid}/status").read_text() for pid in pids)
     return sum(int(re.search(rf"{field}:\s+(\d+)", status)[1]) for status in statuses) * 1024 / 1e6
+
+
+def median_and_range(seconds):
+    return f"{median(seconds):6.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"

@@ -8,7 +8,7 @@ from functools import partial
 from statistics import median
 
 from benchmarks import tables
-from benchmarks.arena import CONTROLLER, PEER, SECOND_PEER, Arena, megabytes
+from benchmarks.arena import CONTROLLER, PEER, SECOND_PEER, Arena, median_and_range, megabytes
 from benchmarks.feeds import announcing
 from benchmarks.policies import PathChanges
 from benchmarks.routers import BUILDS, Bgpsrte, start_bird, start_frr
@@ -140,7 +140,7 @@ def full_table(runs):
     for name, measured in results.items():
         seconds, waits, memory = zip(*measured, strict=True)
         print(
-            f"  {name:<10}{median(seconds):6.2f} s ({min(seconds):.2f} to {max(seconds):.2f}) "
+            f"  {name:<10}{median_and_range(seconds)} "
             f"{max(memory):6.0f} MB; a new route after a reflector's loss waits {median(waits) * 1000:.0f} ms"
         )
     if "urgent" in names:

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from itertools import chain, cycle, islice
 from statistics import median, quantiles
 
-from benchmarks.arena import Arena, megabytes
+from benchmarks.arena import Arena, median_and_range, megabytes
 from benchmarks.feeds import IMPLICIT_NULL, NEXT_HOPS, Feed, announcing, withdrawing
 from benchmarks.race import load
 from benchmarks.routers import BUILDS, Bgpsrte
@@ -50,8 +50,8 @@ def _intake(per_policy, runs):
     for build, measured in results.items():
         seconds, memory = zip(*measured, strict=True)
         print(
-            f"  {feed.routes:,} policies, {build:<9}{median(seconds):6.2f} s ({min(seconds):.2f} to "
-            f"{max(seconds):.2f}), {PATHS / median(seconds):,.0f} a second, {max(memory):.0f} MB"
+            f"  {feed.routes:,} policies, {build:<9}{median_and_range(seconds)}, "
+            f"{PATHS / median(seconds):,.0f} a second, {max(memory):.0f} MB"
         )
 
 

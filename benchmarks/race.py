@@ -3,9 +3,8 @@
 import time
 from functools import cache, partial
 from ipaddress import ip_address
-from statistics import median
 
-from benchmarks.arena import Arena, megabytes
+from benchmarks.arena import Arena, median_and_range, megabytes
 from benchmarks.feeds import Feed, announcing
 from benchmarks.routers import BUILDS, Bgpsrte, start_bird, start_frr
 from bgpsrte.dataplane.interface import Options
@@ -98,7 +97,7 @@ def _race(title, feed, runs, contestants=ALL):
     for name, measured in results.items():
         seconds, memory = zip(*measured, strict=True)
         peak = f"{max(memory):6.0f} MB" if memory[0] else ""
-        print(f"  {name:<14}{median(seconds):6.2f} s  ({min(seconds):.2f} to {max(seconds):.2f}) {peak}")
+        print(f"  {name:<14}{median_and_range(seconds)} {peak}")
     _octets.cache_clear()
 
 
