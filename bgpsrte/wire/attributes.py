@@ -467,6 +467,14 @@ def attribute_bounds(data: bytes, at: int) -> tuple[int, int]:
         return at + 4, at + 4
 
 
+def find_attribute(data: bytes, at: int, code: int) -> tuple[int, int, int]:
+    """Where the first with this code begins, and its `attribute_bounds`. Raises IndexError for none."""
+    while data[at + 1] != code:
+        at = attribute_bounds(data, at)[1] if data[at] & EXTENDED_LENGTH else at + 3 + data[at + 2]
+    start, stop = attribute_bounds(data, at)
+    return at, start, stop
+
+
 def pack_attribute(flags: int, code: AttributeCode, value: bytes) -> bytes:
     long = len(value) > 255
     return bytes([flags | EXTENDED_LENGTH * long]) + pack_tlv(code, value, 1 + long, code.name)

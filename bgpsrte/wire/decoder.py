@@ -18,13 +18,18 @@ from bgpsrte.wire.attributes import (
     SCOPES,
     AttributeCode,
     AttributeReader,
+    Fields,
     attribute_bounds,
+    find_attribute,
+    pack_attribute,
     wrong_flags,
 )
-from bgpsrte.wire.family import FAMILY_OF, Family, IPAddress, Safi, pack_family
+from bgpsrte.wire.family import FAMILY_OF, Family, IPAddress, Safi, pack_family, unpack_address
 from bgpsrte.wire.nlri import Groups, NlriCodec, SkippedNlri, decode_next_hop, is_host_address, refusal_of
 from bgpsrte.wire.reader import Cache, Malformed, Reader
+from bgpsrte.wire.sr_policy import SrPolicyTlv
 from bgpsrte.wire.srv6 import transposed, valid_sid
+from bgpsrte.wire.tunnel import decode_tunnel, encode_tunnel
 from bgpsrte.wire.update import (
     Action,
     Advertisement,
@@ -33,6 +38,7 @@ from bgpsrte.wire.update import (
     IneligibleCause,
     Negotiated,
     Nlri,
+    PathAttributes,
     Refusal,
     Update,
     Withdrawal,
@@ -109,6 +115,9 @@ UNREADABLE_NEXT_HOP = IPv4Address(0)
 """Stands in, by identity, in what `read` gives of a refused announcement."""
 
 _MP_REACH = AttributeCode.MP_REACH_NLRI.value
+_TUNNEL = AttributeCode.TUNNEL_ENCAPSULATION
+_EMPTY_POLICY = pack_attribute(CATEGORY, _TUNNEL, encode_tunnel(SrPolicyTlv()))
+_STEERING_SCOPE = NLRI_FIELD_SCOPE._replace(mandatory=())
 _CACHED_PATHS = 16384
 _FORWARDED = (Safi.UNICAST, Safi.LABELED, Safi.VPN)
 _AMBIGUOUS = Refusal(
@@ -121,7 +130,11 @@ _AMBIGUOUS = Refusal(
 Announced = list[tuple[Advertisement, Sequence[Nlri]]]
 OnlySection = tuple[NlriCodec, bytes, bytes, Groups]
 """An UPDATE that announces one family: its codec, `Section.reach`, the other attributes and the NLRI."""
+Steering = tuple[bytes, bytes | None, bytes | None, bytes | None]
+"""What steers routes: `Section.reach`, the value of NEXT_HOP, and the length octet and value of the extended
+communities and of the prefix SID."""
 _DecodedPath = tuple[Advertisement, tuple[Refusal, ...]]
+_DecodedAttributes = tuple[PathAttributes, Fields, list[Refusal]]
 
 
 class UpdateDecoder:
@@ -136,15 +149,32 @@ class UpdateDecoder:
         """Of labels that could be read in two ways."""
         self._paths: Cache[tuple[bytes, bytes], _DecodedPath] = Cache(_CACHED_PATHS)
         self._qualified: Cache[tuple[tuple[bytes, bytes], bytes], Advertisement] = Cache(_CACHED_PATHS)
+        self._steering: Cache[tuple[bytes | None, bytes | None], _DecodedAttributes] = Cache(_CACHED_PATHS)
 
     def decode(self, body: bytes, section: OnlySection | None = None) -> Update:
         """The body has no header. Never raises: what is wrong is in `refusals`."""
         if section := section or self.only_section(body):
             codec, reach, others, groups = section
-            advertisement, faults = self._paths.get(key := (reach, others)) or self._new_path(codec, key)
+            key, is_policy = (reach, others), codec.family.safi is Safi.SR_POLICY
+            advertisement, faults = self._paths.get(key) or (
+                self._new_policy(codec, key) if is_policy else self._new_path(codec, key)
+            )
             if not faults:
                 return Update(self._announced(codec, key, advertisement, groups), [], [])
         return _apply_harshest(self.read(body))
+
+    def decode_steering(self, codec: NlriCodec, steering: Steering, qualifier: bytes) -> Advertisement | None:
+        """Without the attributes that do not steer, which the caller has checked. None after any fault."""
+        reach, next_hop, extended, service = steering
+        if not (found := self._steering.get(key := (extended, service))):
+            area = (b"\xc0\x10" + extended if extended else b"") + (b"\xc0\x28" + service if service else b"")
+            found = self._steering.keep(key, self._attributes.read(area, _STEERING_SCOPE), len(area))
+        attributes, fields, faults = found
+        if faults or not (reach or next_hop):
+            return None
+        address = unpack_address(next_hop) if next_hop and not reach else UNREADABLE_NEXT_HOP
+        advertisement, refusals = self._with_next_hop(codec, reach, address, attributes, fields)
+        return None if refusals else _qualified(codec, advertisement, qualifier)
 
     def only_section(self, body: bytes) -> OnlySection | None:
         """None for any other shape of UPDATE, and where `read` has something to report of the NLRI."""
@@ -155,12 +185,7 @@ class UpdateDecoder:
             if end < len(body):
                 codec, reach, others, nlri = self._nlri_field, b"", body[4:end], body[end:]
             else:
-                stop = 4
-                while True:
-                    at = stop
-                    start, stop = attribute_bounds(body, at)
-                    if body[at + 1] == _MP_REACH:
-                        break
+                at, start, stop = find_attribute(body, 4, _MP_REACH)
                 reserved = start + 4 + body[start + 3]
                 if not reserved < stop <= end == len(body) or body[at] & CATEGORY != OPTIONAL:
                     return None
@@ -174,34 +199,56 @@ class UpdateDecoder:
 
     def _new_path(self, codec: NlriCodec, key: tuple[bytes, bytes]) -> _DecodedPath:
         reach, others = key
+        scope = SCOPES[codec.family] if reach else NLRI_FIELD_SCOPE
+        if self.negotiated.monitored and codec.family.safi is not Safi.SR_POLICY:
+            # A router reports the routes that it originates with whichever attributes they have.
+            scope = scope._replace(mandatory=())
+        attributes, fields, faults = self._attributes.read(others, scope)
+        next_hop = fields.get("next_hop", UNREADABLE_NEXT_HOP)
+        advertisement, more = self._with_next_hop(codec, reach, next_hop, attributes, fields)
+        return self._paths.keep(key, (advertisement, (*faults, *more)), len(others))
+
+    def _new_policy(self, codec: NlriCodec, key: tuple[bytes, bytes]) -> _DecodedPath:
+        """Candidate paths mostly differ in their tunnel attribute alone, so the others are decoded once."""
+        reach, others = key
+        try:
+            at, start, stop = find_attribute(others, 0, _TUNNEL)
+            policy = decode_tunnel(others[start:stop])
+        except (IndexError, Malformed):
+            return self._new_path(codec, key)
+        rest = reach, others[:at] + _EMPTY_POLICY + others[stop:]
+        shared, faults = self._paths.get(rest) or self._new_path(codec, rest)
+        if faults or stop > len(others) or others[at] & CATEGORY != CATEGORY:
+            return self._new_path(codec, key)
+        attributes = PathAttributes(*shared.attributes[:10], policy)
+        advertisement = Advertisement(codec.family, attributes, shared.next_hop)
+        return self._paths.keep(key, (advertisement, ()), len(others))
+
+    def _with_next_hop(
+        self, codec: NlriCodec, reach: bytes, next_hop: IPAddress, attributes: PathAttributes, fields: Fields
+    ) -> _DecodedPath:
+        """The next hop in `reach` goes before the given one."""
         family = codec.family
-        scope = SCOPES[family] if reach else NLRI_FIELD_SCOPE
-        monitored = self.negotiated.monitored and family.safi is not Safi.SR_POLICY
-        # A router reports the routes that it originates with whichever attributes they have.
-        attributes, fields, faults = self._attributes.read(
-            others, scope._replace(mandatory=()) if monitored else scope
-        )
-        next_hop: IPAddress = fields.get("next_hop", UNREADABLE_NEXT_HOP)
+        faults: tuple[Refusal, ...] = ()
         if reach:
             try:
                 next_hop = decode_next_hop(family, reach[4:])
             except Malformed as error:
-                faults.append(self._fatal(family, Cause.MALFORMED_NEXT_HOP, str(error)))  # RFC 7606 7.11
+                faults = (self._fatal(family, Cause.MALFORMED_NEXT_HOP, str(error)),)  # RFC 7606 7.11
         sid = ineligible = None
         if family.safi in _FORWARDED and not is_host_address(next_hop):
-            if monitored:
+            if self.negotiated.monitored:
                 detail = "it has no next hop, like a route that the monitored router originates"
                 ineligible = Ineligible(IneligibleCause.NO_NEXT_HOP, detail)
             elif next_hop is not UNREADABLE_NEXT_HOP:
                 detail = f"{'MP_REACH_NLRI' if reach else 'NEXT_HOP'}: {next_hop} is not a host address"
-                faults.append(treat_as_withdraw(Cause.MALFORMED_NEXT_HOP, detail))
+                faults += (treat_as_withdraw(Cause.MALFORMED_NEXT_HOP, detail),)
         elif fields.get("has_services"):
             try:
                 sid = valid_sid(attributes.service, codec.labelled)
             except Malformed as error:
                 ineligible = Ineligible(IneligibleCause.INVALID_SERVICE_SID, str(error))
-        advertisement = Advertisement(family, attributes, next_hop, 0, None, (), sid, ineligible)
-        return self._paths.keep(key, (advertisement, tuple(faults)), len(others))
+        return Advertisement(family, attributes, next_hop, 0, None, (), sid, ineligible), faults
 
     def _announced(
         self, codec: NlriCodec, key: tuple[bytes, bytes], shared: Advertisement, groups: Groups
@@ -210,13 +257,7 @@ class UpdateDecoder:
         for qualifier, nlri in groups:
             advertisement = self._qualified.get((key, qualifier)) if qualifier else shared
             if advertisement is None:
-                family, attributes, next_hop, _, _, _, sid, ineligible = shared
-                path_id, rd, labels = codec.qualifier(qualifier)
-                if sid and labels and attributes.service:
-                    sid = transposed(attributes.service, labels[0])
-                advertisement = Advertisement(
-                    family, attributes, next_hop, path_id, rd, labels, sid, ineligible
-                )
+                advertisement = _qualified(codec, shared, qualifier)
                 self._qualified.keep((key, qualifier), advertisement, len(key[1]))
             announced.append((advertisement, nlri))
         return announced
@@ -288,6 +329,16 @@ class UpdateDecoder:
         codec = NlriCodec(family, self.negotiated)
         fault = Refusal(Action.IGNORE, Cause.FAMILY_NOT_NEGOTIATED, "the family was not negotiated")
         return _about(fault, codec, self._split(codec, section)[0])
+
+
+def _qualified(codec: NlriCodec, shared: Advertisement, qualifier: bytes) -> Advertisement:
+    if not qualifier:
+        return shared
+    family, attributes, next_hop, _, _, _, sid, ineligible = shared
+    path_id, rd, labels = codec.qualifier(qualifier)
+    if sid and labels and attributes.service:
+        sid = transposed(attributes.service, labels[0])
+    return Advertisement(family, attributes, next_hop, path_id, rd, labels, sid, ineligible)
 
 
 def _about(fault: Refusal, codec: NlriCodec, groups: Groups) -> Refusal:

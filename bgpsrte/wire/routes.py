@@ -19,7 +19,7 @@ from bgpsrte.wire.attributes import (
     AttributeReader,
     as_path_length,
 )
-from bgpsrte.wire.decoder import OnlySection
+from bgpsrte.wire.decoder import OnlySection, Steering
 from bgpsrte.wire.family import Family, Safi
 from bgpsrte.wire.nlri import Groups, NlriCodec
 from bgpsrte.wire.reader import Cache
@@ -40,8 +40,8 @@ MED = slice(7, 15)
 ORIGINATOR = slice(15, 21)
 """The originator or else the peer's router ID, then the cluster list's length in two octets."""
 
-Run = tuple[Hashable, int, Sequence[Nlri], Sequence[tuple[int, ...]]]
-"""NLRI that steer alike: a key that says how, their place in `Update.announced`, and the labels of each."""
+Run = tuple[Hashable, bytes, Sequence[Nlri], Sequence[tuple[int, ...]]]
+"""NLRI that steer alike: a key that says how, the qualifier of the first, and the labels of each."""
 
 _Checked = tuple[PackedAttributes, bytes | None, bytes | None, bytes | None]
 """With the values of NEXT_HOP, the extended communities and the prefix SID."""
@@ -103,8 +103,8 @@ class RouteReader:
         self._looped_as = _ZERO if negotiated.monitored else self._local_as
         self._looped_id = b"" if negotiated.monitored else local_id.packed
 
-    def read(self, section: OnlySection) -> tuple[PackedAttributes, list[Run]] | None:
-        """The bytes in a run's key are not checked: decode the first UPDATE that has each key."""
+    def read(self, section: OnlySection) -> tuple[PackedAttributes, Steering, list[Run]] | None:
+        """The bytes that steer are not checked: give them to `decode_steering` for each new key."""
         codec, reach, area, groups = section
         if codec.family not in self._families or not (found := self._known.get(area) or self._check(area)):
             return None
@@ -112,8 +112,8 @@ class RouteReader:
         key = reach, next_hop, extended, service
         qualifier, nlri = groups[0]
         if not qualifier:
-            return packed, [(key, 0, nlri, ())]
-        return packed, _runs(codec, key, groups, has_service=bool(service))
+            return packed, key, [(key, b"", nlri, ())]
+        return packed, key, _runs(codec, key, groups, has_service=bool(service))
 
     def _check(self, area: bytes) -> _Checked | None:
         if not (match := self._match(area)):
@@ -159,13 +159,13 @@ def _runs(codec: NlriCodec, shared: Hashable, groups: Groups, *, has_service: bo
     # A route of the main table may cover its own service SID, which only the exact SID shows.
     apart = has_service and codec.family.safi is not Safi.VPN
     runs: list[Run] = []
-    for index, (qualifier, nlri) in enumerate(groups):
+    for qualifier, nlri in groups:
         path_id, rd, labels = codec.qualifier(qualifier)
         key = (shared, path_id, rd, labels if apart or IMPLICIT_NULL in labels else len(labels))
         if not runs or key != runs[-1][0]:
             run_nlri: list[Nlri] = []
             run_labels: list[tuple[int, ...]] = []
-            runs.append((key, index, run_nlri, run_labels))
+            runs.append((key, qualifier, run_nlri, run_labels))
         run_nlri += nlri
         run_labels += (labels,) * len(nlri)
     return runs

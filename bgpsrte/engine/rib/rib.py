@@ -22,9 +22,9 @@ from bgpsrte.engine.rib.path import Path, sender_of, table_key
 from bgpsrte.engine.rib.peer import Peer, PeerDown, PeerNotice, PeerUp, PurgeCause, Refused, StaleRemoved
 from bgpsrte.engine.rib.table import Tables, path_of
 from bgpsrte.engine.settings import BgpConfig
-from bgpsrte.wire.decoder import UpdateDecoder
+from bgpsrte.wire.decoder import Steering, UpdateDecoder
 from bgpsrte.wire.family import Family, IPAddress, Safi
-from bgpsrte.wire.nlri import refusal_of
+from bgpsrte.wire.nlri import NlriCodec, refusal_of
 from bgpsrte.wire.routes import ROUTE_SAFIS, PackedAttributes, RouteReader, Run
 from bgpsrte.wire.update import (
     Action,
@@ -230,7 +230,7 @@ class Rib:
         for body in bodies:
             section = only_section(body)
             if found := section and read(section):
-                packed, runs = found
+                packed, steering, runs = found
                 key, _, nlri, labels = runs[0]
                 if len(runs) == 1 and not near_limit and (path := paths.get(key)):
                     before = len(path.nlri)
@@ -238,19 +238,36 @@ class Rib:
                         self._count_replaced(peer, replaced)
                     held[path.advertisement.family] += len(path.nlri) - before
                     continue
-                if key in paths and all(run[0] in paths for run in runs):
-                    for run in runs:
-                        self._announce(peer, paths[run[0]].advertisement, packed, run, now)
+                assert section
+                if self._announce_runs(peer, section[0], steering, packed, runs, now):
                     continue
-            self._apply(peer, peer.decoder.decode(body, section), found, now)
+            self._apply(peer, peer.decoder.decode(body, section), now)
             if not peer.established:
                 return
 
-    def _apply(
-        self, peer: Peer, update: Update, found: tuple[PackedAttributes, list[Run]] | None, now: float
-    ) -> None:
-        """`found` is what the `RouteReader` made of the same UPDATE."""
-        assert peer.reader and peer.session
+    def _announce_runs(
+        self,
+        peer: Peer,
+        codec: NlriCodec,
+        steering: Steering,
+        packed: PackedAttributes,
+        runs: list[Run],
+        now: float,
+    ) -> bool:
+        """False if the bytes that steer have a fault. All runs share them, so the first one shows it."""
+        assert peer.decoder
+        for run in runs:
+            path = peer.paths.get(run[0])
+            advertisement = (
+                path.advertisement if path else peer.decoder.decode_steering(codec, steering, run[1])
+            )
+            if advertisement is None:
+                return False
+            self._announce(peer, advertisement, packed, run, now)
+        return True
+
+    def _apply(self, peer: Peer, update: Update, now: float) -> None:
+        assert peer.reader
         announced, withdrawn, refusals, end_of_rib = update
         for refusal in refusals:
             self._act_on(peer, refusal, now)
@@ -258,13 +275,9 @@ class Rib:
                 return
         for withdrawal, nlri in withdrawn:
             self._withdraw(peer, withdrawal, nlri)
-        if found and not refusals:
-            for run in found[1]:
-                self._announce(peer, announced[run[1]][0], found[0], run, now)
-            return
-        for index, (advertisement, nlri) in enumerate(announced):
+        for advertisement, nlri in announced:
             # The decoder gives equal bytes one object, which a path keeps alive.
-            run = id(advertisement), index, nlri, [advertisement.labels] * len(nlri)
+            run = id(advertisement), b"", nlri, [advertisement.labels] * len(nlri)
             self._announce(peer, advertisement, peer.reader.pack(advertisement.attributes), run, now)
         if end_of_rib:
             self._end_of_rib(peer, end_of_rib)
