@@ -305,6 +305,7 @@ class DesiredFib:
 
     def _route(self, items: list[Routes]) -> None:
         backlog, entries = self.backlog, self.group_entries
+        steps = backlog.steps
         for (table, afi), alike in itertools.groupby(items, _TABLE_OF):
             held, vrf = self.routes.setdefault((table, afi), {}), self.settings.home(table)
             are_new = held.keys().isdisjoint
@@ -317,7 +318,8 @@ class DesiredFib:
                     entry = entries[group]
                     for prefix in prefixes:
                         held[prefix] = group
-                    backlog.add_step(True, table, afi, entry, prefixes)
+                    steps.append((True, table, afi, entry, prefixes))
+                    backlog.route_count += len(prefixes)
                     if vrf != MAIN_TABLE and vrf not in entry.vrf_tables:
                         entry.vrf_tables += (vrf,)
                         backlog.entries[entry] = None

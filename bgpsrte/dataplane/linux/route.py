@@ -106,15 +106,18 @@ class RouteTemplate:
         request = message(NEW_ROUTE, CREATE | APPEND, body) if add else message(DELETE_ROUTE, 0, body)
         at = len(request) - OCTETS[afi]
         self._head, self._middle, self._tail = request[:17], request[18 : at - 8], request[at - 4 : at]
-        self._pack = struct.Struct(f"=17sB{at - 18}s{OCTETS[afi]}s").pack
+        self._pack = struct.Struct(f"=17sB{at - 26}sI4s{OCTETS[afi]}s").pack
 
     def requests(self, prefixes: Iterable[Prefix], nexthop_id: int = 0) -> list[bytes]:
         """Without a nexthop id, a request deletes our route whatever its nexthop is."""
-        head, middle, pack = self._head, self._middle + U32.pack(nexthop_id) + self._tail, self._pack
-        requests = []
-        for prefix in prefixes:  # In Python 3.11 a comprehension is a call, and most steps have few routes.
-            requests.append(pack(head, prefix[0], middle, prefix[1:]))
+        requests: list[bytes] = []
+        self.append_to(requests, prefixes, nexthop_id)
         return requests
+
+    def append_to(self, requests: list[bytes], prefixes: Iterable[Prefix], nexthop_id: int) -> None:
+        pack = self._pack
+        for prefix in prefixes:  # In Python 3.11 a comprehension is a call, and most steps have few routes.
+            requests.append(pack(self._head, prefix[0], self._middle, nexthop_id, self._tail, prefix[1:]))
 
 
 def covering_prefixes(address: IPAddress, lengths: Iterable[int] | None = None) -> Iterator[Prefix]:

@@ -3,8 +3,10 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import groupby
+from operator import iadd, itemgetter
 
-from bgpsrte.dataplane.interface import FibTable, Options
+from bgpsrte.dataplane.interface import Options
 from bgpsrte.dataplane.linux.desired import FibEntry, FibSettings, FibSnapshot, RouteWrite, by_group
 from bgpsrte.dataplane.linux.members import Unsupported, label_paths
 from bgpsrte.dataplane.linux.netlink import HEADER, Netlink
@@ -27,6 +29,7 @@ from bgpsrte.engine.reasons import Reason
 from bgpsrte.wire.family import Afi, Prefix
 
 _MOST_AT_ONCE = 1 << 16
+_TABLE_OF, _PREFIXES = itemgetter(1, 2), itemgetter(4)
 
 
 class RouteTable:
@@ -62,33 +65,50 @@ class RouteTable:
         return overruled
 
     def write(self, steps: Sequence[RouteWrite]) -> None:
-        by_table: dict[FibTable, list[Prefix]] = defaultdict(list)
-        for _, table, afi, _, prefixes in steps:
-            by_table[table, afi] += prefixes
-        overruled_in = {key: found for key, its in by_table.items() if (found := self._overruled(*key, its))}
         requests: list[bytes] = []
-        template = self._template
-        for add, table, afi, entry, prefixes in steps:
-            if not entry.id or entry.emptied:
-                entry.routes_missing |= add
-                add = False
-            if not entry.id:
-                continue
-            written = prefixes
-            if add:
-                if self.refused:
-                    for prefix in prefixes:
-                        self.refused.pop(RouteKey(table, afi, prefix), None)
-                if overruled_in and (overruled := overruled_in.get((table, afi), set()) & {*prefixes}):
-                    requests += template(False, table, afi).requests(overruled, entry.id)
-                    written = [prefix for prefix in prefixes if prefix not in overruled]
-            requests += template(add, table, afi, entry.mtu if add else 0).requests(written, entry.id)
-            if entry.former and entry.former.id:
-                requests += template(False, table, afi).requests(prefixes, entry.former.id)
-            if len(requests) >= _MOST_AT_ONCE:
-                self.send(requests)
-                requests = []
+        for (table, afi), its in groupby(steps, _TABLE_OF):
+            alike, add_plain = list(its), self._template(True, table, afi).append_to
+            overruled = self._overruled(table, afi, functools.reduce(iadd, map(_PREFIXES, alike), []))
+            for add, _, _, entry, prefixes in alike:
+                if (
+                    add
+                    and entry.id
+                    and not (entry.emptied or entry.former or entry.mtu or overruled or self.refused)
+                ):
+                    add_plain(requests, prefixes, entry.id)
+                else:
+                    requests += self._requests(add, table, afi, entry, prefixes, overruled)
+                if len(requests) >= _MOST_AT_ONCE:
+                    self.send(requests)
+                    requests = []
         self.send(requests)
+
+    def _requests(
+        self,
+        add: bool,
+        table: int,
+        afi: Afi,
+        entry: FibEntry,
+        prefixes: Sequence[Prefix],
+        overruled: set[Prefix],
+    ) -> list[bytes]:
+        if not entry.id or entry.emptied:
+            entry.routes_missing |= add
+            add = False
+        if not entry.id:
+            return []
+        delete = self._template(False, table, afi).requests
+        if add:
+            for prefix in prefixes if self.refused else ():
+                self.refused.pop(RouteKey(table, afi, prefix), None)
+            written = [prefix for prefix in prefixes if prefix not in overruled]
+            requests = delete(overruled.intersection(prefixes), entry.id)
+            requests += self._template(True, table, afi, entry.mtu).requests(written, entry.id)
+        else:
+            requests = delete(prefixes, entry.id)
+        if entry.former and entry.former.id:
+            requests += delete(prefixes, entry.former.id)
+        return requests
 
     def send(self, requests: list[bytes]) -> None:
         for request, refusal in self._netlink.write(requests).items():
