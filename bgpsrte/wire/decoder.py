@@ -115,7 +115,7 @@ UNREADABLE_NEXT_HOP = IPv4Address(0)
 """Stands in, by identity, in what `read` gives of a refused announcement."""
 
 _MP_REACH = AttributeCode.MP_REACH_NLRI.value
-_TUNNEL = AttributeCode.TUNNEL_ENCAPSULATION
+_SR_POLICY, _TUNNEL = Safi.SR_POLICY, AttributeCode.TUNNEL_ENCAPSULATION
 _EMPTY_POLICY = pack_attribute(CATEGORY, _TUNNEL, encode_tunnel(SrPolicyTlv()))
 _STEERING_SCOPE = NLRI_FIELD_SCOPE._replace(mandatory=())
 _CACHED_PATHS = 16384
@@ -149,13 +149,15 @@ class UpdateDecoder:
         """Of labels that could be read in two ways."""
         self._paths: Cache[tuple[bytes, bytes], _DecodedPath] = Cache(_CACHED_PATHS)
         self._qualified: Cache[tuple[tuple[bytes, bytes], bytes], Advertisement] = Cache(_CACHED_PATHS)
+        self._before_tunnel = b""
+        """The attributes that came before it in the last candidate path."""
         self._steering: Cache[tuple[bytes | None, bytes | None], _DecodedAttributes] = Cache(_CACHED_PATHS)
 
     def decode(self, body: bytes, section: OnlySection | None = None) -> Update:
         """The body has no header. Never raises: what is wrong is in `refusals`."""
         if section := section or self.only_section(body):
             codec, reach, others, groups = section
-            key, is_policy = (reach, others), codec.family.safi is Safi.SR_POLICY
+            key, is_policy = (reach, others), codec.family.safi is _SR_POLICY
             advertisement, faults = self._paths.get(key) or (
                 self._new_policy(codec, key) if is_policy else self._new_path(codec, key)
             )
@@ -174,7 +176,9 @@ class UpdateDecoder:
             return None
         address = unpack_address(next_hop) if next_hop and not reach else UNREADABLE_NEXT_HOP
         advertisement, refusals = self._with_next_hop(codec, reach, address, attributes, fields)
-        return None if refusals else _qualified(codec, advertisement, qualifier)
+        if refusals:
+            return None
+        return _qualified(codec, advertisement, qualifier) if qualifier else advertisement
 
     def only_section(self, body: bytes) -> OnlySection | None:
         """None for any other shape of UPDATE, and where `read` has something to report of the NLRI."""
@@ -212,11 +216,13 @@ class UpdateDecoder:
         """Candidate paths mostly differ in their tunnel attribute alone, so the others are decoded once."""
         reach, others = key
         try:
-            at, start, stop = find_attribute(others, 0, _TUNNEL)
+            known = len(self._before_tunnel) if others.startswith(self._before_tunnel) else 0
+            at, start, stop = find_attribute(others, known, _TUNNEL)
             policy = decode_tunnel(others[start:stop])
         except (IndexError, Malformed):
             return self._new_path(codec, key)
-        rest = reach, others[:at] + _EMPTY_POLICY + others[stop:]
+        self._before_tunnel = others[:at]
+        rest = reach, self._before_tunnel + _EMPTY_POLICY + others[stop:]
         shared, faults = self._paths.get(rest) or self._new_path(codec, rest)
         if faults or stop > len(others) or others[at] & CATEGORY != CATEGORY:
             return self._new_path(codec, key)
@@ -332,8 +338,6 @@ class UpdateDecoder:
 
 
 def _qualified(codec: NlriCodec, shared: Advertisement, qualifier: bytes) -> Advertisement:
-    if not qualifier:
-        return shared
     family, attributes, next_hop, _, _, _, sid, ineligible = shared
     path_id, rd, labels = codec.qualifier(qualifier)
     if sid and labels and attributes.service:

@@ -51,14 +51,16 @@ def afi_of(address: IPAddress | IPNetwork) -> Afi:
     return Afi.IPV4 if address.version == 4 else Afi.IPV6
 
 
-class _HashedOnce:
-    """`ipaddress` computes a hash in Python at each use, and these addresses are in nearly every key."""
+class _ComputedOnce:
+    """`ipaddress` computes these in Python at each use, and these addresses are in nearly every key."""
 
-    _hash: int
+    packed = b""
+    is_unspecified = False
 
     def __init__(self, address: object) -> None:
         super().__init__(address)  # type: ignore[call-arg]
-        self._hash = super().__hash__()
+        self._hash: int = super().__hash__()
+        self.packed, self.is_unspecified = super().packed, super().is_unspecified  # type: ignore[misc]
 
     def __hash__(self) -> int:
         return self._hash
@@ -67,10 +69,12 @@ class _HashedOnce:
         return repr(ip_address(str(self)))
 
 
-class _Ipv4Key(_HashedOnce, IPv4Address): ...
+class _Ipv4Key(_ComputedOnce, IPv4Address):
+    version = 4
 
 
-class _Ipv6Key(_HashedOnce, IPv6Address): ...
+class _Ipv6Key(_ComputedOnce, IPv6Address):
+    version = 6
 
 
 @lru_cache(maxsize=4096)

@@ -43,8 +43,7 @@ ORIGINATOR = slice(15, 21)
 Run = tuple[Hashable, bytes, Sequence[Nlri], Sequence[tuple[int, ...]]]
 """NLRI that steer alike: a key that says how, the qualifier of the first, and the labels of each."""
 
-_Checked = tuple[PackedAttributes, bytes | None, bytes | None, bytes | None]
-"""With the values of NEXT_HOP, the extended communities and the prefix SID."""
+Reading = tuple[PackedAttributes, Steering]
 
 _ZERO = bytes(4)
 _COMPLEMENT = bytes(range(255, -1, -1))
@@ -95,27 +94,26 @@ class RouteReader:
         self, negotiated: Negotiated, local_as: int, local_id: IPv4Address, peer_id: IPv4Address
     ) -> None:
         self._match = _attribute_matcher()
-        self._known: Cache[bytes, _Checked] = Cache(2048)
+        self._known: Cache[bytes, Reading] = Cache(2048)
         """A peer that sends one route at a time repeats its attributes."""
+        self._last_packed: tuple[object, PackedAttributes] = None, b""
+        """Candidate paths and BGP-LS mostly repeat the attributes up to CLUSTER_LIST."""
         self._families = {f for f in Family if f.safi in ROUTE_SAFIS and negotiated.four_octet_as}
         self._external = negotiated.external
         self._local_as, self._peer_id = local_as.to_bytes(4), peer_id.packed
         self._looped_as = _ZERO if negotiated.monitored else self._local_as
         self._looped_id = b"" if negotiated.monitored else local_id.packed
 
-    def read(self, section: OnlySection) -> tuple[PackedAttributes, Steering, list[Run]] | None:
+    def read(self, section: OnlySection | None) -> Reading | None:
         """The bytes that steer are not checked: give them to `decode_steering` for each new key."""
-        codec, reach, area, groups = section
+        if section is None:
+            return None
+        codec, reach, area, _ = section
         if codec.family not in self._families or not (found := self._known.get(area) or self._check(area)):
             return None
-        packed, next_hop, extended, service = found
-        key = reach, next_hop, extended, service
-        qualifier, nlri = groups[0]
-        if not qualifier:
-            return packed, key, [(key, b"", nlri, ())]
-        return packed, key, _runs(codec, key, groups, has_service=bool(service))
+        return (found[0], (reach, *found[1][1:])) if reach else found
 
-    def _check(self, area: bytes) -> _Checked | None:
+    def _check(self, area: bytes) -> Reading | None:
         if not (match := self._match(area)):
             return None
         origin, as_path, next_hop, preference, med, originator, clusters, extended, service = match.groups()
@@ -133,10 +131,15 @@ class RouteReader:
             originator or self._peer_id,
             len(clusters) >> 2 if clusters else 0,
         )
-        return self._known.keep(area, (selection + area, next_hop, extended, service), len(area))
+        return self._known.keep(area, (selection + area, (b"", next_hop, extended, service)), len(area))
 
     def pack(self, attributes: PathAttributes) -> PackedAttributes:
         """For attributes that are kept decoded."""
+        if (compared := attributes[:6]) != self._last_packed[0]:
+            self._last_packed = compared, self._selection(attributes)
+        return self._last_packed[1]
+
+    def _selection(self, attributes: PathAttributes) -> PackedAttributes:
         preference = DEFAULT_LOCAL_PREF if attributes.local_pref is None else attributes.local_pref
         neighbor_as = self._local_as
         for kind, numbers in attributes.as_path:  # RFC 5065 5.3 leaves confederation segments out.
@@ -154,14 +157,16 @@ class RouteReader:
         )
 
 
-def _runs(codec: NlriCodec, shared: Hashable, groups: Groups, *, has_service: bool) -> list[Run]:
-    """Routes that differ only in their service labels are one run."""
+def runs_of(codec: NlriCodec, steering: Steering, groups: Groups) -> list[Run]:
+    """Routes that differ only in their service labels are one run. Plain ones have `steering` as key."""
+    if not groups[0][0]:
+        return [(steering, b"", groups[0][1], ())]
     # A route of the main table may cover its own service SID, which only the exact SID shows.
-    apart = has_service and codec.family.safi is not Safi.VPN
+    apart = steering[3] and codec.family.safi is not Safi.VPN
     runs: list[Run] = []
     for qualifier, nlri in groups:
         path_id, rd, labels = codec.qualifier(qualifier)
-        key = (shared, path_id, rd, labels if apart or IMPLICIT_NULL in labels else len(labels))
+        key = (steering, path_id, rd, labels if apart or IMPLICIT_NULL in labels else len(labels))
         if not runs or key != runs[-1][0]:
             run_nlri: list[Nlri] = []
             run_labels: list[tuple[int, ...]] = []

@@ -8,7 +8,8 @@ _SPELLINGS = [
 
 def escaped(raw: bytes) -> str:
     """Printable ASCII as it is; a backslash doubled; any other octet as \\xNN. No two inputs collide."""
-    return raw.decode("latin-1").translate(_SPELLINGS)
+    text = raw.decode("latin-1")
+    return text if raw.isascii() and text.isprintable() and "\\" not in text else text.translate(_SPELLINGS)
 
 
 def printable(text: str) -> str:

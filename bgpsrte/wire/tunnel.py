@@ -93,7 +93,8 @@ class Numbers(SubTlv[int | tuple[int, ...]]):
         self._layout = Struct(f"!{layout}")
 
     def decode(self, octets: bytes) -> int | tuple[int, ...]:
-        self._check_length(octets, self._layout.size)
+        if len(octets) != self._layout.size:
+            self._check_length(octets, self._layout.size)
         numbers: tuple[int, ...] = self._layout.unpack(octets)
         return numbers if self.parts else numbers[0]
 
@@ -232,21 +233,25 @@ def shown_details(owner: SrPolicyTlv | SegmentList, show: Show) -> dict[str, obj
 class SubTlvValues:
     """Collects the values of sub-TLVs, as keyword arguments for `SrPolicyTlv` or `SegmentList`."""
 
-    def __init__(self) -> None:
-        self._single: dict[str, Any] = {}
+    __slots__ = ("_fields", "_repeated", "_seen")
+
+    def __init__(self, defaults: dict[str, Any]) -> None:
+        self._fields = defaults.copy()
         self._repeated: dict[str, list[object]] = {}
-        self._seen: set[int] = set()
+        self._seen: tuple[int, ...] = ()
 
     def read(self, row: SubTlv[Any], octets: bytes) -> None:
-        # RFC 9830 2.4: a repeat of a single-use sub-TLV is ignored and never malformed.
-        if row.repeats or row.code not in self._seen:
-            self._seen.add(row.code)
-            try:
-                self.add(row, row.decode(octets))
-            except Malformed:
-                if not row.informs:
-                    raise
-                self._repeated.setdefault("details", []).append(Detail(_UNREADABLE, row.code))
+        if not row.repeats:
+            # RFC 9830 2.4: a repeat of a single-use sub-TLV is ignored and never malformed.
+            if row.code in self._seen:
+                return
+            self._seen += (row.code,)
+        try:
+            self.add(row, row.decode(octets))
+        except Malformed:
+            if not row.informs:
+                raise
+            self._repeated.setdefault("details", []).append(Detail(_UNREADABLE, row.code))
 
     def add(self, row: SubTlv[Any], value: Any) -> None:
         if row.informs:
@@ -254,10 +259,13 @@ class SubTlvValues:
         elif row.repeats:
             self._repeated.setdefault(row.field, []).append(value)
         else:
-            self._single[row.field] = value
+            self._fields[row.field] = value
 
-    def fields(self) -> Mapping[str, Any]:
-        return self._single | {name: tuple(values) for name, values in self._repeated.items()}
+    def fields(self) -> dict[str, Any]:
+        """Those that have a default come first, in their order."""
+        for name, values in self._repeated.items():
+            self._fields[name] = tuple(values)
+        return self._fields
 
 
 class MalformedPolicy(Malformed):
@@ -285,13 +293,13 @@ def decode_tunnel(value: bytes) -> SrPolicyTlv:
 
 def _decode_policy(data: bytes, problem: Malformed | None) -> SrPolicyTlv:
     """Reads on past a bad sub-TLV, so that the rest of a refused policy can still be shown."""
-    values = SubTlvValues()
+    values = SubTlvValues(SrPolicyTlv._field_defaults)
     unknown: list[int] = []
     at, end = 0, len(data)
     while at < end:
         code = data[at]
         start = at + (2 if code < 128 else 3)
-        at = start + int.from_bytes(data[at + 1 : start])
+        at = start if start > end else start + data[start - 1] + (0 if code < 128 else data[at + 1] << 8)
         if at > end:
             problem = problem or Malformed(f"sub-TLV {code} overruns the SR Policy TLV")
             break
@@ -302,7 +310,7 @@ def _decode_policy(data: bytes, problem: Malformed | None) -> SrPolicyTlv:
                 problem = problem or error
         elif code not in _IGNORED:
             unknown.append(code)
-    policy = SrPolicyTlv(**values.fields())
+    policy = tuple.__new__(SrPolicyTlv, values.fields().values())
     for segment_list in policy.segment_lists:
         unknown += segment_list.unknown
     if unknown:
@@ -315,7 +323,7 @@ def _decode_policy(data: bytes, problem: Malformed | None) -> SrPolicyTlv:
 def _decode_segment_list(data: bytes) -> SegmentList:
     if not data:
         raise Malformed("a segment list has length 0")
-    values = SubTlvValues()
+    values = SubTlvValues({})
     segments: list[Segment] = []
     unknown = []
     at, end = 1, len(data)

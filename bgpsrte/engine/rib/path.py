@@ -7,6 +7,7 @@ the steps before it, so the result does not depend on the order of arrival.
 from collections.abc import Hashable, Mapping, Sequence
 from enum import IntEnum, StrEnum
 from functools import lru_cache
+from ipaddress import IPv6Address
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -48,6 +49,10 @@ class Usability(IntEnum):
     UNUSABLE = 2
 
 
+USABLE = Usability.USABLE
+"""Python 3.11 is slow to find a member in its enumeration."""
+
+
 class Rank(NamedTuple):
     """The lowest wins. For the bytes, see `PackedAttributes`."""
 
@@ -77,10 +82,14 @@ class Lost(StrEnum):
     MED = "higher MED"
 
 
-@lru_cache(maxsize=4096)
 def sender_of(peer: IPAddress, family: Family, rd: bytes | None, path_id: int) -> Sender:
+    return _sender(int(peer), isinstance(peer, IPv6Address), family, rd, path_id)
+
+
+@lru_cache(maxsize=4096)
+def _sender(peer: int, is_ipv6: bool, family: Family, rd: bytes | None, path_id: int) -> Sender:
     """IPv4 sorts before IPv6."""
-    return peer.version << 128 | int(peer), family.safi, rd or b"", path_id
+    return is_ipv6 << 128 | peer, family.safi, rd or b"", path_id
 
 
 class Path:
@@ -114,7 +123,7 @@ class Path:
         family, rd = advertisement.family, advertisement.rd
         self.session = session
         self.advertisement = advertisement
-        """Of just one of the NLRI: see `advertisement_of`."""
+        """For routes it may hold just the attributes that steer: see `advertisement_of`."""
         self.key = key
         """What it is found by in `Peer.paths`."""
         self.table = table_key(family, rd)
@@ -137,7 +146,7 @@ class Path:
         """It is bound for a kernel table, as all routes are but VPN routes that no VRF imports."""
         self.next_hop_id = 0
         """For a route, its entry in the next-hop table, which also keeps the next three current."""
-        self.usability = Usability.USABLE
+        self.usability = USABLE
         self.metric = 0
         self.unusable: Reason | None = None
 

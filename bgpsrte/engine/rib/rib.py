@@ -22,10 +22,10 @@ from bgpsrte.engine.rib.path import Path, sender_of, table_key
 from bgpsrte.engine.rib.peer import Peer, PeerDown, PeerNotice, PeerUp, PurgeCause, Refused, StaleRemoved
 from bgpsrte.engine.rib.table import Tables, path_of
 from bgpsrte.engine.settings import BgpConfig
-from bgpsrte.wire.decoder import Steering, UpdateDecoder
+from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.family import Family, IPAddress, Safi
-from bgpsrte.wire.nlri import NlriCodec, refusal_of
-from bgpsrte.wire.routes import ROUTE_SAFIS, PackedAttributes, RouteReader, Run
+from bgpsrte.wire.nlri import Groups, NlriCodec, refusal_of
+from bgpsrte.wire.routes import ROUTE_SAFIS, PackedAttributes, Reading, RouteReader, Run, runs_of
 from bgpsrte.wire.update import (
     Action,
     Advertisement,
@@ -221,53 +221,50 @@ class Rib:
             self._purge(peer, marker.family, PurgeCause.REFRESH_ENDED)
 
     def _updates(self, peer: Peer, bodies: Sequence[bytes], now: float) -> None:
+        """Each stage takes all the UPDATEs in turn, which keeps its code in the processor's cache."""
         assert peer.decoder and peer.reader
-        only_section, read = peer.decoder.only_section, peer.reader.read
+        decode = peer.decoder.decode
         paths, held, add = peer.paths, peer.held, self.tables.add
         peer.updates += len(bodies)
         most = sum(map(len, bodies))  # An NLRI takes at least an octet.
         near_limit = self._near_route_limit = self._room(peer, Family.IPV4_UNICAST) < most
-        for body in bodies:
-            section = only_section(body)
-            if found := section and read(section):
-                packed, steering, runs = found
-                key, _, nlri, labels = runs[0]
-                if len(runs) == 1 and not near_limit and (path := paths.get(key)):
+        sections = list(map(peer.decoder.only_section, bodies))
+        readings = list(map(peer.reader.read, sections))
+        decoded = {}
+        if not all(readings):
+            decoded = {at: decode(bodies[at], sections[at]) for at, found in enumerate(readings) if not found}
+        for at, found in enumerate(readings):
+            if found and (section := sections[at]):
+                (packed, steering), (codec, _, _, groups) = found, section
+                qualifier, nlri = groups[0]
+                if not qualifier and not near_limit and (path := paths.get(steering)):
                     before = len(path.nlri)
-                    if replaced := add(path, nlri, packed, labels):
+                    if replaced := add(path, nlri, packed, ()):
                         self._count_replaced(peer, replaced)
-                    held[path.advertisement.family] += len(path.nlri) - before
+                    held[codec.family] += len(path.nlri) - before
                     continue
-                assert section
-                if self._announce_runs(peer, section[0], steering, packed, runs, now):
+                if self._announce_routes(peer, codec, found, groups, now):
                     continue
-            self._apply(peer, peer.decoder.decode(body, section), now)
+            self._apply(peer, decoded.get(at) or decode(bodies[at], sections[at]), now)
             if not peer.established:
                 return
 
-    def _announce_runs(
-        self,
-        peer: Peer,
-        codec: NlriCodec,
-        steering: Steering,
-        packed: PackedAttributes,
-        runs: list[Run],
-        now: float,
+    def _announce_routes(
+        self, peer: Peer, codec: NlriCodec, found: Reading, groups: Groups, now: float
     ) -> bool:
         """False if the bytes that steer have a fault. All runs share them, so the first one shows it."""
         assert peer.decoder
-        for run in runs:
+        (packed, steering), decode = found, peer.decoder.decode_steering
+        for run in runs_of(codec, steering, groups):
             path = peer.paths.get(run[0])
-            advertisement = (
-                path.advertisement if path else peer.decoder.decode_steering(codec, steering, run[1])
-            )
-            if advertisement is None:
+            if not (advertisement := path.advertisement if path else decode(codec, steering, run[1])):
                 return False
-            self._announce(peer, advertisement, packed, run, now)
+            if codec.family not in peer.disabled:
+                self._announce(peer, advertisement, packed, run, now)
         return True
 
     def _apply(self, peer: Peer, update: Update, now: float) -> None:
-        assert peer.reader
+        assert peer.reader and peer.session
         announced, withdrawn, refusals, end_of_rib = update
         for refusal in refusals:
             self._act_on(peer, refusal, now)
@@ -276,6 +273,12 @@ class Rib:
         for withdrawal, nlri in withdrawn:
             self._withdraw(peer, withdrawal, nlri)
         for advertisement, nlri in announced:
+            family = advertisement.family
+            if not nlri or family in peer.disabled:
+                continue
+            if not self._accepts(peer, peer.session, advertisement, nlri, now):
+                self._withdraw(peer, Withdrawal(family, advertisement.path_id, advertisement.rd), nlri)
+                continue
             # The decoder gives equal bytes one object, which a path keeps alive.
             run = id(advertisement), b"", nlri, [advertisement.labels] * len(nlri)
             self._announce(peer, advertisement, peer.reader.pack(advertisement.attributes), run, now)
@@ -301,12 +304,7 @@ class Rib:
     ) -> None:
         assert peer.session
         (key, _, nlri, labels), family = run, advertisement.family
-        if not nlri or family in peer.disabled:
-            return
         path = peer.paths.get(key)
-        if path is None and not self._accepts(peer, peer.session, advertisement, nlri, now):
-            self._withdraw(peer, Withdrawal(family, advertisement.path_id, advertisement.rd), nlri)
-            return
         is_route = family.safi in ROUTE_SAFIS
         if (self._near_route_limit or not is_route) and len(nlri) > (room := self._room(peer, family)):
             label_of = dict(zip(nlri, labels, strict=False))

@@ -153,8 +153,11 @@ class Tables:
         self, path: Path, nlri: Sequence[Nlri], packed: PackedAttributes, labels: Sequence[tuple[int, ...]]
     ) -> list[tuple[Path, Nlri]]:
         """Takes each NLRI's labels too, if the family has any. Returns the paths that this one replaced."""
-        routes = dict.fromkeys(nlri, packed)
-        path.nlri.update(routes)
+        routes: Collection[Nlri] = nlri
+        if len(nlri) == 1:
+            path.nlri[nlri[0]] = packed
+        else:
+            path.nlri.update(routes := dict.fromkeys(nlri, packed))
         if path.labels is not None:
             path.labels.update(zip(nlri, labels, strict=True))
         if packed[_MED_VALUE] != NO_MED:

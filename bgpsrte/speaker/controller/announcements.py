@@ -152,7 +152,7 @@ def _sub_tlvs(entry: Field) -> SrPolicyTlv:
 
 
 def _values(owner: Field, table: tunnel.SubTlvTable) -> tunnel.SubTlvValues:
-    values = tunnel.SubTlvValues()
+    values = tunnel.SubTlvValues({})
     for row in table.values():
         if field := owner[row.key]:
             for each in field.each() if row.repeats else [field]:
