@@ -19,6 +19,9 @@ class ProtocolOrigin(IntEnum):
     LOCAL = 30
 
 
+_BGP = ProtocolOrigin.BGP
+
+
 class CandidateKey(NamedTuple):
     origin: ProtocolOrigin
     originator_asn: int
@@ -94,7 +97,7 @@ def from_bgp(nlri: PolicyNlri, attributes: PathAttributes, session: Session) -> 
         binding = BindingRequest(sids, any(b.specified_only for b in bindings))
         drop = any(b.drop_upon_invalid for b in bindings)
     return CandidatePath(
-        CandidateKey(ProtocolOrigin.BGP, asn, int(address), nlri.distinguisher),
+        CandidateKey(_BGP, asn, int(address), nlri.distinguisher),
         DEFAULT_PREFERENCE if tlv.preference is None else tlv.preference,
         tlv.segment_lists,
         binding,

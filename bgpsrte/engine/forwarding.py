@@ -18,6 +18,7 @@ MOST_SIDS = 127
 
 Service = tuple[Sid, ...]
 """A route's service labels, or its service SID. With multipath, those of each path in turn."""
+NO_SERVICE = range(0)
 
 
 class PolicyKey(NamedTuple):
@@ -66,7 +67,7 @@ class Member(NamedTuple):
     """In the order visited. Linux routes the first one itself, so the gateway only informs."""
     reduced: bool = False
     """H.Encaps.Red."""
-    service: range = range(0)
+    service: range = NO_SERVICE
     """Which of a route's service labels or SIDs go beneath the stack: see `Routes.services`."""
     mtu: int | None = None
     """The path MTU that its list signals, which counts all that is pushed."""
@@ -91,7 +92,7 @@ def with_service(member: Member, service: Service) -> Member:
         labels += cast("tuple[int, ...]", own)
         service_labels += len(own)
     return Member(
-        weight, gateway, interface, labels, sids, reduced, range(0), mtu, counted_as, service_labels
+        weight, gateway, interface, labels, sids, reduced, NO_SERVICE, mtu, counted_as, service_labels
     )
 
 

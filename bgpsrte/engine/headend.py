@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from ipaddress import IPv4Address
 from typing import NamedTuple, cast
 
-from bgpsrte.engine.candidate import ON_DEMAND_KEY, from_bgp
+from bgpsrte.engine.candidate import ON_DEMAND_KEY, CandidatePath, from_bgp
 from bgpsrte.engine.events import Event, Neighbors, SessionUp
 from bgpsrte.engine.export import Exports
 from bgpsrte.engine.forwarding import Changes, Faults, PolicyKey, Underlay
@@ -27,6 +27,7 @@ from bgpsrte.engine.probing import ProbeReport
 from bgpsrte.engine.refusals import KernelRefusals
 from bgpsrte.engine.reports import OwnReports, ReceivedReports, Reporter
 from bgpsrte.engine.rib.acceptance import why_unusable
+from bgpsrte.engine.rib.path import Path
 from bgpsrte.engine.rib.peer import PeerNotice, Refused
 from bgpsrte.engine.rib.rib import Rib
 from bgpsrte.engine.settings import Config
@@ -239,14 +240,15 @@ class Headend:
 
     def _settle_candidate_paths(self) -> None:
         for _, selected in self.rib.tables.settle([Safi.SR_POLICY]):
-            for path, nlri in selected.items():
-                for item in cast("list[PolicyNlri]", nlri):
-                    candidate = None
-                    if path and not why_unusable(item, path, self.config.bgp):
-                        candidate = from_bgp(item, path.advertisement.attributes, path.session)
-                    self.policies.set_path(
-                        PolicyKey(item.color, item.endpoint), item.distinguisher, candidate
-                    )
+            by_path = cast("dict[Path | None, list[PolicyNlri]]", selected)
+            received = [(it, self._candidate_path(it, path)) for path, nlri in by_path.items() for it in nlri]
+            for (distinguisher, color, endpoint), candidate in received:
+                self.policies.set_path(PolicyKey(color, endpoint), distinguisher, candidate)
+
+    def _candidate_path(self, nlri: PolicyNlri, path: Path | None) -> CandidatePath | None:
+        if path is None or why_unusable(nlri, path, self.config.bgp):
+            return None
+        return from_bgp(nlri, path.advertisement.attributes, path.session)
 
     def _check_convergence(self, now: float) -> None:
         if self.converged:

@@ -41,6 +41,7 @@ MOST_RECURSIVE_PATHS = 256
 """How many paths of covering routes one resolution examines. A peer could nest them without end."""
 
 _USUAL_LOCATOR = 64
+_BY_NEXT_HOP = MatchKind.NEXT_HOP
 _NO_POLICY = Unresolved(Reason(ReasonCode.NO_POLICY, "no such policy"))
 _NO_OTHER_POLICY = Unresolved(Reason(ReasonCode.NO_POLICY, "no other policy has this color"))
 _COLOR_DISABLED = Unresolved(Reason(ReasonCode.STEERING_DISABLED, "steering is disabled for this color"))
@@ -53,7 +54,7 @@ def next_hop_key(path: Path, *, exact_sid: bool = False) -> NextHopKey | Reason:
     advertisement, address = path.advertisement, path.advertisement.next_hop
     if advertisement.ineligible:
         return Reason(ReasonCode.INELIGIBLE, advertisement.ineligible.detail)
-    labels, locator, is_vpn = 0, None, advertisement.family.safi is Safi.VPN
+    labels, locator, is_vpn = 0, None, advertisement.rd is not None
     csid = None
     if (sid := advertisement.service_sid) and (service := advertisement.attributes.service):
         length = service.structure.block + service.structure.node if service.structure else _USUAL_LOCATOR
@@ -144,7 +145,7 @@ class Resolver:
         if color.color_only:
             return self._color_only_steps(key, color)
         name = PolicyKey(color.value, key.address)
-        return [SteeringStep(MatchKind.NEXT_HOP, color, name, self._onto(name, key))]
+        return [SteeringStep(_BY_NEXT_HOP, color, name, self._onto(name, key))]
 
     def _color_only_steps(self, key: NextHopKey, color: Color) -> Iterator[SteeringStep]:
         """Each is tried only when it is asked for."""
@@ -201,20 +202,22 @@ class Resolver:
             return Unresolved(Reason(ReasonCode.POLICY_DOWN, f"the policy is down: {policy.down_reason}"))
         usable, failed = [], []
         for branch in policy.branches:
-            if isinstance(result := self._onto_list(policy, branch, key), Forward):
-                usable.append((branch.weight, result.members))
-            else:
+            if not isinstance(result := self._onto_list(policy, branch, key), Forward):
                 failed.append(result)
+            elif len(policy.branches) == len(result.members) == 1 and not result.via:
+                return result
+            else:
+                usable.append((branch.weight, result.members))
         return Forward(spread(usable)) if usable else failed[0]
 
     def _onto_list(self, policy: Policy, branch: Branch, key: NextHopKey) -> Forward | Unresolved:
-        resolved, plane = branch.list, branch.list.plane
+        resolved = branch.list
         null: tuple[int, ...] = ()
-        if clash := _other_plane(key, plane):
+        if (key.labels or key.locator) and (clash := _other_plane(key, resolved.plane)):
             return Unresolved(clash)
-        if not key.labels and plane is Plane.MPLS:
+        if not key.labels and isinstance(resolved.sids[0], int):
             null = self._explicit_null(policy, branch, key.afi)
-        if resolved.unlabelled and (key.labels or null or not resolved.exits):
+        if (key.labels or null or not resolved.exits) and resolved.unlabelled:
             result = self._toward(policy.key.endpoint if resolved.exits else self._scoped(key), key, null)
             if isinstance(result, Forward):
                 listed = ListKey(policy.key, resolved.sids)
@@ -379,17 +382,17 @@ class Resolver:
     def _fit(
         self, resolved: ResolvedList, key: NextHopKey, null: tuple[int, ...], policy: PolicyKey | None = None
     ) -> Forward | Unresolved:
-        reduced = self._inputs.policies.config.reduced_encapsulation
+        reduced, depth = self._inputs.policies.config.reduced_encapsulation, key.depth
         if key.csid and key.sid and resolved.takes(key.sid, key.csid):
             members = [
                 member._replace(service=range(1), container=resolved.container)
                 for member in resolved.members(reduced=reduced, policy=policy)
             ]
         else:
-            members = resolved.members(null, key.depth, reduced=reduced, policy=policy)
+            members = resolved.members(null, depth, reduced=reduced, policy=policy)
         if not members:
-            return Unresolved(too_deep([resolved], len(null) + key.depth))
-        if key.afi is Afi.IPV6 and not key.depth and not self._network.underlay.assumed:
+            return Unresolved(too_deep([resolved], len(null) + depth))
+        if not depth and key.afi is Afi.IPV6 and not self._network.underlay.assumed:
             # Linux has no IPv6 route through an IPv4 gateway.
             gateway = members[0].gateway
             members = [

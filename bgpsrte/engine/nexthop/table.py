@@ -17,7 +17,7 @@ from bgpsrte.engine.nexthop.resolver import Resolver, ResolverInputs, next_hop_k
 from bgpsrte.engine.policy.on_demand import OnDemand
 from bgpsrte.engine.policy.policy import Policy
 from bgpsrte.engine.reasons import Reason
-from bgpsrte.engine.rib.path import Path, Usability
+from bgpsrte.engine.rib.path import USABLE, Path, Usability
 from bgpsrte.engine.rib.rib import Rib
 from bgpsrte.engine.settings import SteeringConfig
 
@@ -36,7 +36,7 @@ class NextHop:
         """The step that was taken, or else the fall-back that failed. None until it is first resolved."""
         self.policy: PolicyKey | None = None
         """That of the step."""
-        self.usability = Usability.USABLE
+        self.usability = USABLE
         self.metric = 0
         self.group: Group | None = None
         """What the data plane was last told."""
@@ -186,32 +186,31 @@ class NextHopTable:
     def _resolve(self, next_hop: NextHop, changes: Changes) -> bool:
         self._dependencies.forget(next_hop)
         resolver, key = Resolver(self.inputs, partial(self._dependencies.query, next_hop)), next_hop.key
-        step = resolver.steps(key)[-1]
-        problem = step.problem
-        usability = Usability.UNUSABLE if problem else Usability.USABLE
-        if isinstance(step.resolution, Drop) and not resolver.is_alive(key):
+        _, _, policy, resolution = step = resolver.steps(key)[-1]
+        problem, members, usability = step.problem, step.members, USABLE
+        if problem:
+            usability = Usability.UNUSABLE
+        elif isinstance(resolution, Drop) and not resolver.is_alive(key):
             usability = Usability.DROPS
-        metric = resolver.metric(key, step.resolution)
+        metric = resolver.metric(key, resolution)
         if resolver.needs_exact_sid:
             self._split(next_hop, changes)
             return False
 
         group = None
-        if not problem and next_hop.forwarded and (step.policy or not self.inputs.config.steered_only):
-            group = Group(next_hop.id, key.afi, step.members, step.policy, bool(key.depth))
+        if not problem and next_hop.forwarded and (policy or not self.inputs.config.steered_only):
+            group = Group(next_hop.id, key.afi, members, policy, key.depth > 0)
         before, installed = next_hop.step, next_hop.group
-        next_hop.step, next_hop.policy, next_hop.group = step, step.policy, group
-        if group and group != installed:
+        next_hop.step, next_hop.policy, next_hop.group = step, policy, group
+        changed = group != installed
+        if changed and group:
             changes.groups.append(group)
-        elif installed and not group:
+        elif changed:
             changes.released.append(next_hop.id)
 
-        reranked = (usability, metric) != (next_hop.usability, next_hop.metric)
+        reranked = usability is not next_hop.usability or metric != next_hop.metric
         next_hop.usability, next_hop.metric = usability, metric
-        resteered = before is not None and (before.policy, bool(before.members)) != (
-            step.policy,
-            bool(step.members),
-        )
+        resteered = before is not None and (before.policy, bool(before.members)) != (policy, bool(members))
         # A new entry's routes are all about to be reported anyway.
         rerouted = before is not None and bool(installed) != bool(group)
         reclassed = self.flows.resolve_classes(next_hop.id, key, group, resolver, changes)
@@ -226,7 +225,7 @@ class NextHopTable:
                     self._rib.tables.report(path)
         if resteered:
             self.notices.append(SteeringChange(key, step, next_hop.routes))
-        return group != installed
+        return changed
 
     def _split(self, next_hop: NextHop, changes: Changes) -> None:
         """Moves its routes to an entry for each service SID."""

@@ -79,7 +79,8 @@ class BindingSids:
 
     def specified_only_problem(self, candidate: Candidate) -> Alert | None:
         """RFC 9256 6.2.3."""
-        self.forget(candidate)
+        if candidate in self._wanted:
+            self.forget(candidate)
         request = candidate.binding
         if not request.specified_only or candidate.problem:
             return None

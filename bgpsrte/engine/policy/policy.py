@@ -193,7 +193,8 @@ class Policy:
         return found if found and found.path.key == key else None
 
     def _count(self, path: CandidatePath, paths: int) -> None:
-        self._named += paths * bool(path.policy_name)
+        if path.policy_name:
+            self._named += paths
         if path.priority not in (None, DEFAULT_PRIORITY):
             _count(self._priorities, path.priority, paths)
         if path.binding.sids:
@@ -263,9 +264,10 @@ class Policy:
         best = self.by_standing[-1] if self.by_standing and self.enabled else None
         if best and self.preferred and self.preferred.standing[:3] == best.standing[:3]:
             best = self.preferred
-        self.active = best if best and best.standing[0] != _INVALID else None
-        self.dropping = best is not None and best.standing[0] == _DROPS  # RFC 9830 2.4.2
-        self.branches = best.branches if best and best.valid else ()
+        validity = best.standing[0] if best else _INVALID
+        self.active = best if validity != _INVALID else None
+        self.dropping = validity == _DROPS  # RFC 9830 2.4.2
+        self.branches = best.branches if best and validity == _VALID else ()
 
     def why_not(self, candidate: Candidate) -> Reason | None:
         """Why a path does not carry the policy's traffic; None for the one that does."""

@@ -1,12 +1,14 @@
 """Validates a segment list (RFC 9256 5.1), and turns valid lists into weighted members."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from ipaddress import IPv6Address
 from math import gcd, lcm
-from typing import NamedTuple, cast
+from operator import ne
+from typing import Any, NamedTuple, cast
 
 from bgpsrte.engine.dependencies import Query
-from bgpsrte.engine.forwarding import ListKey, Member, PolicyKey
+from bgpsrte.engine.forwarding import NO_SERVICE, ListKey, Member, PolicyKey
 from bgpsrte.engine.policy.reachability import Exit, Exits, Reachability
 from bgpsrte.engine.reasons import Reason, ReasonCode
 from bgpsrte.wire.csid import Container, Csid, csid_of, pack
@@ -14,6 +16,7 @@ from bgpsrte.wire.family import IPAddress
 from bgpsrte.wire.sr_policy import IMPLICIT_NULL, Plane, Segment, SegmentList, SegmentType, Sid, plane_of
 
 _LITERAL = (SegmentType.A, SegmentType.B)
+_IS_PUSHED = partial(ne, IMPLICIT_NULL)
 
 
 class ResolvedList(NamedTuple):
@@ -53,14 +56,17 @@ class ResolvedList(NamedTuple):
         policy: PolicyKey | None = None,
     ) -> list[Member]:
         """One for each exit whose MSD has room for `bottom`, and for so many service labels or SIDs."""
-        members, service, mtu = [], range(spare), self.mtu
-        listed, is_srv6 = policy and ListKey(policy, self.sids), self.plane is Plane.SRV6
-        sids = cast("tuple[IPv6Address, ...]", self.beneath + bottom if is_srv6 else ())
-        for hop, msd in self.exits:
-            labels = cast("tuple[int, ...]", () if is_srv6 else hop.labels + self.beneath + bottom)
+        members, listed, mtu = [], policy and ListKey(policy, self.sids), self.mtu
+        service = range(spare) if spare else NO_SERVICE
+        pushed: tuple[Any, ...] = self.beneath + bottom
+        is_mpls = isinstance(self.sids[0], int)
+        for (gateway, interface, outer, _, weight, _), msd in self.exits:
+            labels, sids = (outer + pushed, ()) if is_mpls else ((), pushed)
             if len(labels) + len(sids) + spare <= msd:
-                way = hop.weight, hop.gateway, hop.interface
-                members.append(Member(*way, labels, sids, reduced and is_srv6, service, mtu, listed))
+                is_reduced = reduced and not is_mpls
+                members.append(
+                    Member(weight, gateway, interface, labels, sids, is_reduced, service, mtu, listed)
+                )
         return members
 
 
@@ -77,12 +83,13 @@ def resolve_list(
         return ResolvedList(
             weight, (), Reason(ReasonCode.MIXED_PLANES, "the list mixes MPLS and SRv6 segments")
         )
-    sids = tuple([s.sid for s in segments if s.sid is not None and s.type in _LITERAL and not s.verify])
-    if len(sids) < len(segments):
-        found = query(network.resolve, segments)
-        if isinstance(found, Reason):
-            return ResolvedList(weight, (), found)
-        sids = found
+    literal = []
+    for segment in segments:
+        if segment.sid is not None and segment.type in _LITERAL and not segment.verify:
+            literal.append(segment.sid)
+    sids = tuple(literal) if len(literal) == len(segments) else query(network.resolve, segments)
+    if isinstance(sids, Reason):
+        return ResolvedList(weight, (), sids)
     resolved = resolve_sids(weight, sids, endpoint, network, query, segments, compress=compress)
     return resolved._replace(mtu=listed.path_mtu) if listed.details else resolved
 
@@ -98,7 +105,7 @@ def resolve_sids(
     compress: bool,
 ) -> ResolvedList:
     # Implicit null never appears on the wire (RFC 3032 2.1).
-    pushed = tuple([sid for sid in sids if sid != IMPLICIT_NULL]) if isinstance(sids[0], int) else sids
+    pushed = tuple(filter(_IS_PUSHED, sids)) if isinstance(sids[0], int) else sids
     exits: Exits | None = None
     if not pushed:
         if endpoint.is_unspecified:

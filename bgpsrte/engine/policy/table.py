@@ -4,8 +4,9 @@ One policy's selection can mark others, through a binding SID or a composite pat
 is the difference between the state before and the state at rest, never a step in between.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 
 from bgpsrte.engine.candidate import CandidatePath
 from bgpsrte.engine.dependencies import Dependencies
@@ -31,6 +32,7 @@ from bgpsrte.wire.sr_policy import Sid
 
 PATHS_PER_STEP = 100
 """How many dynamic paths one step computes before UPDATEs get their turn again."""
+_ORDER = attrgetter("order")
 
 
 @dataclass(slots=True)
@@ -123,7 +125,7 @@ class PolicyTable:
             candidate = kept or Candidate(policy, path)
             candidate.path = path
             policy.add(slot, candidate)
-            if policy.may_disagree_on_bindings and candidate.binding.sids:
+            if (after or policy.local) and policy.may_disagree_on_bindings and candidate.binding.sids:
                 self._arrived.append(candidate)
         self._marked.add(policy)
 
@@ -197,8 +199,12 @@ class PolicyTable:
 
     def _review_marked(self, reviewed: dict[Policy, _Before]) -> None:
         while self._marked:
-            marked = sorted(self._marked, key=lambda policy: policy.order)
+            marked = sorted(self._marked, key=_ORDER)
             self._marked.clear()
+            # Explicit lists depend on no other policy, and are resolved faster one after another.
+            explicit = {c for p in marked for c in p.unvalidated if c not in p.volatile}
+            for candidate in explicit:
+                self._validator.validate(candidate)
             for policy in marked:
                 if (before := reviewed.get(policy)) is None:
                     active = policy.active.path if policy.active else None
@@ -206,21 +212,21 @@ class PolicyTable:
                         active, policy.branches, policy.dropping, policy.bindings, policy.alerts
                     )
                 branches = policy.branches
-                self._review(policy, before)
+                self._review(policy, before, explicit)
                 if self._parents and policy.branches != branches:
                     self._marked.update(self._parents.get(policy.key, ()))
 
-    def _review(self, policy: Policy, before: _Before) -> None:
+    def _review(self, policy: Policy, before: _Before, resolved: Container[Candidate]) -> None:
         policy.preferred = None
         if self.config.prefer_installed and before.active and not before.dropping:
             policy.preferred = policy.candidate(before.active.key)
         unvalidated, policy.unvalidated = policy.unvalidated, {}
         for candidate in policy.volatile:
             unvalidated[candidate] = None
-        self._validate(policy, unvalidated)
+        self._validate(policy, unvalidated, resolved)
         if (excluded := self.liveness.review(policy)) != policy.excluded:
             policy.excluded = excluded
-            self._validate(policy, policy.candidates.values())
+            self._validate(policy, policy.candidates.values(), ())
         policy.select()
         alerts = self.binding_sids.bind(policy)
         if policy.binding_alerts:
@@ -238,11 +244,15 @@ class PolicyTable:
         if not policy.candidates and not policy.local:
             self.binding_sids.release_dynamic(policy.key)
 
-    def _validate(self, policy: Policy, candidates: Iterable[Candidate]) -> None:
+    def _validate(
+        self, policy: Policy, candidates: Iterable[Candidate], resolved: Container[Candidate]
+    ) -> None:
         for candidate in candidates:
-            self._validator.validate(candidate)
-            policy.binding_alerts.pop(candidate, None)
-            candidate.binding_problem = None
+            if candidate not in resolved:
+                self._validator.validate(candidate)
+            if candidate.binding_problem:
+                policy.binding_alerts.pop(candidate, None)
+                candidate.binding_problem = None
             if alert := self.binding_sids.specified_only_problem(candidate):
                 policy.binding_alerts[candidate], candidate.binding_problem = alert, alert[1]
             policy.sort(candidate)
@@ -267,10 +277,11 @@ class PolicyTable:
                 )
             elif before.branches != policy.branches:
                 self.notices.append(SegmentsChange(key, tuple(b.list.sids for b in policy.branches)))
-        known = set(before.alerts)
-        for sid, alert in policy.alerts:
-            if (sid, alert) not in known:
-                self.notices.append(BindingUnavailable(key, policy.name, sid, alert))
+        if policy.alerts:
+            known = set(before.alerts)
+            self.notices += [
+                BindingUnavailable(key, policy.name, *it) for it in policy.alerts if it not in known
+            ]
 
     def _report_mismatches(self) -> None:
         for candidate in dict.fromkeys(self._arrived):

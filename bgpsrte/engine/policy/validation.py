@@ -46,10 +46,11 @@ class Validator:
         elif path.constituents:
             candidate.problem = self._composite(candidate)
         else:
-            lists = [
-                resolve_list(each, key.endpoint, self._network, query, compress=self.compress_sids)
-                for each in path.segment_lists
-            ]
+            lists = []
+            for each in path.segment_lists:
+                lists.append(
+                    resolve_list(each, key.endpoint, self._network, query, compress=self.compress_sids)
+                )
             candidate.problem = _take_lists(candidate, lists)
         if refused := self._refusals.reason((key, candidate.branches)):
             candidate.lists = tuple(
@@ -123,9 +124,12 @@ def _total(branches: Sequence[Branch]) -> int:
 def _take_lists(candidate: Candidate, lists: list[ResolvedList]) -> Reason | None:
     if excluded := candidate.policy.excluded:
         lists = [each._replace(problem=each.problem or excluded.get(each.sids)) for each in lists]
-    candidate.lists = tuple(lists)
-    candidate.branches = tuple([Branch(r.weight, r, candidate.path.enlp) for r in lists if r.problem is None])
-    if candidate.branches:
+    branches = []
+    for resolved in lists:
+        if resolved.problem is None:
+            branches.append(Branch(resolved.weight, resolved, candidate.path.enlp))
+    candidate.lists, candidate.branches = tuple(lists), tuple(branches)
+    if branches:
         return None
     problems = list(dict.fromkeys(r.problem for r in lists if r.problem))
     if not problems:
