@@ -6,7 +6,7 @@ import platform
 import subprocess
 import sys
 
-from benchmarks import dynamic_paths, full_table, growth, liveness, policies, race, scaling
+from benchmarks import dynamic_paths, full_table, growth, liveness, policies, race, routers, scaling
 
 BENCHMARKS = {
     "full-table": full_table.full_table,
@@ -31,6 +31,8 @@ if unknown := set(arguments.names) - BENCHMARKS.keys():
     parser.error(f"no such benchmark: {', '.join(unknown)}")
 if os.geteuid():
     sys.exit("The benchmarks make network namespaces, which needs root.")
+if not routers.COMPILED.exists():
+    sys.exit("The benchmarks also measure the compiled build: run `make compiled` first.")
 
 sys.stdout.reconfigure(line_buffering=True)
 peers = subprocess.run(["dpkg-query", "-W", "bird2", "frr"], capture_output=True, text=True).stdout.split()

@@ -12,8 +12,8 @@ from tests.support import debian
 from tests.support.daemon import Daemon, neighbor
 from tests.support.waiting import wait_for
 
-_COMPILED = Path(__file__).parent.parent / "build/compiled"
-BUILDS = {"bgpsrte": (), "compiled": ("env", "PYTHONSAFEPATH=1", f"PYTHONPATH={_COMPILED}")}
+COMPILED = Path(__file__).parent.parent / "build/compiled"
+BUILDS = {"bgpsrte": (), "compiled": ("env", "PYTHONSAFEPATH=1", f"PYTHONPATH={COMPILED}")}
 """What goes before a command, to run it as plain Python or with the modules of `make compiled`."""
 
 _BIRD = f"""
