@@ -3,7 +3,7 @@
 `read` takes any UPDATE apart and collects its faults, of which the harshest then decides. Nearly all UPDATEs
 announce one family and have no fault, so `decode` first tries just that shape. Advertisements come from a
 cache, keyed by every attribute byte but the NLRI: a hit skips no validation, because the same bytes have
-passed it. For routes, the RIB first tries the faster `RouteReader`.
+passed it. For routes, the RIB first tries the faster `RouteReader` with `decode_steering`.
 """
 
 from collections.abc import Sequence

@@ -22,6 +22,7 @@ from bgpsrte.wire.sr_policy import (
     SidStructure,
     SrPolicyTlv,
 )
+from bgpsrte.wire.text import escaped
 from bgpsrte.wire.update import (
     Action,
     Advertisement,
@@ -202,6 +203,11 @@ def test_open_survives_encoding_and_damage_is_only_ever_described():
         assert decode_open(encode_open(message)) == message
         for kind in MessageType:
             assert describe_message(kind, values.damaged(encode_open(message)), Negotiated())["type"]
+
+
+def test_a_name_keeps_only_printable_ascii_as_it_is():
+    kept = [octet for octet in range(256) if escaped(b"a%c" % octet) == f"a{octet:c}"]
+    assert kept == [*range(0x20, 0x5C), *range(0x5D, 0x7F)]
 
 
 def test_any_text_is_hex_or_a_value_error():

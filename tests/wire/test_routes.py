@@ -6,10 +6,11 @@ import pytest
 
 from bgpsrte.engine.view import StateView
 from bgpsrte.wire.attributes import attribute_bounds
+from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.encoder import encode_announcement
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.routes import ROUTE_SAFIS, RouteReader
-from bgpsrte.wire.update import AsPathSegment, AsPathSegmentType, Negotiated
+from bgpsrte.wire.update import Action, AsPathSegment, AsPathSegmentType, Negotiated
 from tests.support.engine import LOCAL_AS, PEER, ROUTER_ID, Lab, route
 from tests.support.octets import attribute
 from tests.wire.test_properties import Values
@@ -27,7 +28,7 @@ OTHERS = [
 ]
 
 
-def routes_after(bodies, *, parse_all, **session):
+def routes_after(bodies, *, parse_all, at_once=False, **session):
     """Every route with all its attributes, the forwarding, and the refusals."""
     lab = Lab()
     lab.up(**session)
@@ -36,11 +37,13 @@ def routes_after(bodies, *, parse_all, **session):
         lab.peer().reader = RouteReader(
             Negotiated(four_octet_as=False), LOCAL_AS, ROUTER_ID, IPv4Address(PEER)
         )
-    for body in bodies:
-        lab.send(body)
+    for batch in [bodies] if at_once else zip(bodies):
+        lab.send(*batch)
     view = StateView(lab.headend)
     routes = {
-        (family, rd, prefix): [(each.path, each.action) for each in view.routes(family, rd, prefix)]
+        (family, rd, prefix): [
+            (each.path, each.action, each.step) for each in view.routes(family, rd, prefix)
+        ]
         for family in FAMILIES
         for rd in view.route_distinguishers(family)
         for prefix in view.prefixes(family, rd)
@@ -74,13 +77,13 @@ def test_whole_or_damaged_an_update_leads_to_the_same_routes_either_way(family):
         lab = Lab()
         lab.up(**session)
         for _ in range(4):
-            # The first UPDATE is always decoded. It is the second that is trusted to the reader.
             second = rearranged(values, intact)
             second = values.damaged(second) if values.flag() else second
             section = lab.peer().decoder.only_section(second)
             read_fast += bool(section and lab.peer().reader.read(section))
-            fast = routes_after([intact, second], parse_all=False, **session)
-            assert fast == routes_after([intact, second], parse_all=True, **session), second.hex()
+            bodies = values.choice([[second], [intact, second]])  # Its key is new, or mostly known.
+            fast = routes_after(bodies, parse_all=False, **session)
+            assert fast == routes_after(bodies, parse_all=True, **session), second.hex()
     assert read_fast > 30
 
 
@@ -104,3 +107,36 @@ def test_routes_that_share_a_next_hop_keep_attributes_of_their_own():
     assert (first.as_path[0].numbers, first.med, first.local_pref) == ((1, 2), 5, 100)
     assert (second.as_path[0].numbers, second.med, second.local_pref) == ((3,), None, 7)
     assert len(lab.peer().paths) == 1
+
+
+def test_a_batch_of_updates_leads_to_the_same_as_one_at_a_time():
+    """Also where one of them disables a family, resets the session, or has labels that read in two ways."""
+    values, negotiated, refusals = Values(0), Negotiated(), set()
+    for _ in range(40):
+        bodies = []
+        for family in values.choices([*FAMILIES, Family.IPV4_SR_POLICY], k=6):
+            advertisement, nlri, _ = values.announcement(family)
+            plain = advertisement.attributes._replace(as_path=(), route_origin=None)
+            body = encode_announcement(advertisement._replace(attributes=plain, path_id=0), nlri, negotiated)
+            bodies += [body, values.damaged(body), rearranged(values, body)]
+        values.shuffle(bodies)
+        together = routes_after(bodies, parse_all=False, at_once=True)
+        assert together == routes_after(bodies, parse_all=True)
+        refusals.update(refusal.action for _, refusal in together[-1])
+    assert refusals >= {Action.WARN, Action.TREAT_AS_WITHDRAW, Action.DISABLE_FAMILY, Action.RESET_SESSION}
+
+
+def test_a_candidate_path_takes_nothing_from_the_one_before():
+    values, decoder, sound = Values(0), UpdateDecoder(negotiated := Negotiated()), 0
+    for _ in range(100):
+        advertisement, nlri, _ = values.announcement(Family.IPV6_SR_POLICY)
+        for _ in range(6):
+            attributes = advertisement.attributes._replace(sr_policy=values.policy())
+            body = encode_announcement(
+                advertisement._replace(attributes=attributes, path_id=0), nlri, negotiated
+            )
+            body = values.choice([body, body, rearranged(values, body), values.damaged(body)])
+            result, reading = decoder.decode(body), UpdateDecoder(negotiated).read(body)
+            assert result.refusals if reading.refusals else result == reading, body.hex()
+            sound += not reading.refusals
+    assert sound > 300
