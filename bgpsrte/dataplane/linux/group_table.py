@@ -8,7 +8,7 @@ also move when their MTU changes, because our routes are never replaced.
 """
 
 import errno
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
@@ -69,7 +69,7 @@ class GroupTable:
         self._entries: dict[FibEntry, WeightedIds] = {}
         """The groups in the kernel, as the kernel lists them."""
         self._nexthops: dict[Nexthop, int] = {}
-        self._users: Counter[Nexthop] = Counter()
+        self._users: defaultdict[Nexthop, int] = defaultdict(int)
         self._maybe_unused: dict[Nexthop, FibEntry | None] = {}
         """Each with the entry, if any, that inherits its count."""
         self._unclaimed: dict[int, NexthopObject] = {}

@@ -106,7 +106,8 @@ def plan_group(wanted: Group | Binding, underlay: KernelUnderlay) -> GroupPlan:
         # The kernel caches a route's MTU in its nexthop, for all the routes that share it.
         branches = {nexthop._replace(copy=mtu): members for nexthop, members in branches.items()}
     if len(wanted.members) == 1 and not wanted.members[0].sids:
-        return GroupPlan(dict.fromkeys(branches, 1))
+        [only] = branches
+        return GroupPlan({only: 1})
     branches = _answering(branches, underlay)
     weights = fitting(
         {nexthop: sum(member.weight for member in members) for nexthop, members in branches.items()}
@@ -201,7 +202,8 @@ def with_idle_nexthop(nexthops: Weighted, idle: Nexthop | None) -> Weighted:
     if the others weigh twice as much as there are buckets.
     """
     if len(nexthops) == 1:
-        return dict.fromkeys(nexthops, _HEAVIEST) | {idle: 1} if idle else dict.fromkeys(nexthops, 1)
+        [only] = nexthops
+        return {only: _HEAVIEST, idle: 1} if idle else {only: 1}
     weights = scaled(list(nexthops.values()))
     if idle:
         most = max(weights)

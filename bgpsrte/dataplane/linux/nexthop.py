@@ -199,7 +199,9 @@ def create_nexthop(identifier: int, protocol: int, nexthop: Nexthop) -> bytes:
 
 
 def set_group(identifier: int, protocol: int, members: WeightedIds, *, new: bool, resilient: bool) -> bytes:
-    listed = b"".join([_MEMBER.pack(member, weight - 1, 0) for member, weight in members])
+    listed = b""
+    for member, weight in members:
+        listed += _MEMBER.pack(member, weight - 1, 0)
     body = _HEAD.pack(0, protocol, 0, 8, _ID, identifier) + attribute(_GROUP, listed)
     return message(NEW_NEXTHOP, CREATE | EXCLUSIVE if new else REPLACE, body + _RESILIENT * resilient)
 

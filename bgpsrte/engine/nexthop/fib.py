@@ -132,7 +132,7 @@ class Fib:
                 to += self._multipath(key, prefixes)
             else:
                 services = path.services(prefixes) if group.takes_services else ()
-                to.append(Routes(table, afi, group.id, prefixes, services))
+                to.append(tuple.__new__(Routes, (table, afi, group.id, prefixes, services)))
 
     def _multipath(self, key: TableKey, prefixes: list[Prefix]) -> list[Routes]:
         by_paths: dict[tuple[Path, ...], list[Prefix]] = {}
