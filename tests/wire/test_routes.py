@@ -12,7 +12,7 @@ from bgpsrte.wire.family import Family
 from bgpsrte.wire.routes import ROUTE_SAFIS, RouteReader
 from bgpsrte.wire.update import Action, AsPathSegment, AsPathSegmentType, Negotiated
 from tests.support.engine import LOCAL_AS, PEER, ROUTER_ID, Lab, route
-from tests.support.octets import attribute
+from tests.support.octets import AS_PATH, ORIGIN, PREFIX, attribute, update
 from tests.wire.test_properties import Values
 
 FAMILIES = [family for family in Family if family.safi in ROUTE_SAFIS]
@@ -95,6 +95,14 @@ def test_a_loop_or_a_bad_value_withdraws_a_route_whose_next_hop_is_known(faulty)
     lab.announce(route("10.0.0.0/24", "10.1.0.0/24", as_path=[1]))
     lab.send(encode_announcement(*route("10.0.0.0/24", **faulty), Negotiated()), peer=PEER)
     assert (lab.pushed("10.0.0.0/24"), lab.pushed("10.1.0.0/24")) == (None, [[]])
+
+
+def test_a_route_without_a_next_hop_is_withdrawn():
+    """RFC 7606 3(d)."""
+    lab = Lab()
+    lab.send(update(ORIGIN, AS_PATH, nlri=PREFIX))
+    [(_, refusal)] = lab.peer().latest_refusals
+    assert (refusal.detail, lab.peer().paths) == ("NEXT_HOP is missing", {})
 
 
 def test_routes_that_share_a_next_hop_keep_attributes_of_their_own():

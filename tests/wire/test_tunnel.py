@@ -2,15 +2,17 @@ from ipaddress import IPv6Address
 
 import pytest
 
+from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.sr_policy import BindingSid, Enlp, SidStructure, SrPolicyTlv
 from bgpsrte.wire.tunnel import encode_tunnel
-from bgpsrte.wire.update import Action, Cause
+from bgpsrte.wire.update import Action, Cause, Negotiated
 from tests.support.octets import (
     AS_PATH,
     ORIGIN,
     POLICY_REACH,
     accepted,
     attribute,
+    counted,
     decode,
     octets,
     policy,
@@ -18,6 +20,7 @@ from tests.support.octets import (
     route,
     segment_list,
     sub_tlv,
+    tunnel,
     update,
 )
 
@@ -178,3 +181,19 @@ def test_encoder_writes_the_rfc_layout_with_names_last():
         SID.packed,
         "000e 0000 20101000  0e03 000003  0f02 0500  800009 00 0906 0000 00000002  810002 0063  820002 0070",
     )
+
+
+def test_a_sound_policy_in_an_attribute_that_overruns_the_area_is_withdrawn():
+    """RFC 7606 4."""
+    overrunning = octets("c0 17 0d 000f", counted(2, PREFERENCE))
+    refusal = refused(update(POLICY_REACH, ORIGIN, AS_PATH, overrunning), Action.TREAT_AS_WITHDRAW)
+    assert "overruns the attribute area" in refusal.detail
+
+
+def test_the_first_tunnel_attribute_wins_wherever_the_update_before_had_its_own():
+    """RFC 7606 3(g)."""
+    decoder, first = UpdateDecoder(Negotiated()), tunnel(PREFERENCE)
+    as_long = attribute(0xD0, 200, bytes(len(first) - 4))
+    decoder.decode(update(POLICY_REACH, ORIGIN, AS_PATH, as_long, tunnel()))
+    [(advertisement, _)] = decoder.decode(update(POLICY_REACH, ORIGIN, AS_PATH, first, tunnel())).announced
+    assert advertisement.attributes.sr_policy.preference == 200
