@@ -266,7 +266,19 @@ class StateView:
         """For each policy, whether it is up and whether it drops. The engine may run meanwhile."""
         return ((policy.up, policy.dropping) for policy in list(self._headend.policies.by_key.values()))
 
-    def sample_routes(self, key: PolicyKey, most: int, *, or_any: bool) -> list[Route]:
+    def sample_routes(self, key: PolicyKey, most: int) -> list[Route]:
+        sample = self._sample(key, most, or_any=True)
+        return [self._route(path, prefix, self._rivals(path, prefix)) for path, prefix in sample]
+
+    def sample_prefixes(
+        self, key: PolicyKey, most: int, *, or_any: bool
+    ) -> list[tuple[Afi, bytes | None, Prefix]]:
+        """Each with its route distinguisher."""
+        return [
+            (path.table.afi, path.table.rd, prefix) for path, prefix in self._sample(key, most, or_any=or_any)
+        ]
+
+    def _sample(self, key: PolicyKey, most: int, *, or_any: bool) -> list[tuple[Path, Prefix]]:
         """A policy's first routes, shortest prefix first. Among too many to examine: none, or else any."""
         found: list[tuple[Path, Prefix]] = []
         left = MOST_SAMPLED
@@ -279,7 +291,7 @@ class StateView:
             if not (left := left - len(examined)) and or_any:
                 break
         found.sort(key=lambda each: (each[0].table.rd or b"", each[0].table.afi, each[1]))
-        return [self._route(path, prefix, self._rivals(path, prefix)) for path, prefix in found[:most]]
+        return found[:most]
 
     def _steered_by(self, key: PolicyKey) -> Iterable[NextHop]:
         return self._headend.next_hops.steered_by(key)

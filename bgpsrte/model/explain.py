@@ -138,7 +138,7 @@ async def explain_policy(state: State, color: int, endpoint: str) -> Json:
     }
     installed = (
         (placement.table, route.path.advertisement.family.afi, route.nlri)
-        for route in source.engine.sample_routes(key, SAMPLE_SIZE, or_any=True)
+        for route in source.engine.sample_routes(key, SAMPLE_SIZE)
         for placement in route.placements
     )
     return present(output) | await _verdict(source, next(installed, None))

@@ -17,7 +17,7 @@ from bgpsrte.engine.state import CandidatePathState, ListLiveness, PolicyState
 from bgpsrte.engine.view import MOST_SAMPLED
 from bgpsrte.model.rfc7951 import STATUS, Json
 from bgpsrte.model.state.nodes import Entries, in_order, keyed
-from bgpsrte.model.state.routes import route_name
+from bgpsrte.model.state.routes import prefix_name
 from bgpsrte.model.state.segments import details, policy_segment, segments
 from bgpsrte.model.state.source import StateSource, status_of
 from bgpsrte.model.state.values import (
@@ -124,7 +124,7 @@ def policy_status(source: StateSource, policy: PolicyState, *, any_sample: bool 
     ]
     sample = []
     if any_sample or policy.routes <= MOST_SAMPLED:
-        sample = source.engine.sample_routes(policy.key, SAMPLE_SIZE, or_any=any_sample)
+        sample = source.engine.sample_prefixes(policy.key, SAMPLE_SIZE, or_any=any_sample)
     return present(
         {
             "down-reason": optional_text(policy.down_reason),
@@ -136,7 +136,7 @@ def policy_status(source: StateSource, policy: PolicyState, *, any_sample: bool 
                 present({"sid": plain_sid(s), "reason": optional_text(why)}) for s, why in policy.alerts
             ],
             "routes": policy.routes,
-            "sample-route": list(map(route_name, sample)),
+            "sample-route": [prefix_name(*each) for each in sample],
         }
     )
 

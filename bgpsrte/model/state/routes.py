@@ -22,7 +22,7 @@ from bgpsrte.model.state.values import (
     prefix_text,
     present,
 )
-from bgpsrte.wire.family import Family, Prefix
+from bgpsrte.wire.family import Afi, Family, Prefix
 from bgpsrte.wire.rd import format_rd, parse_rd
 from bgpsrte.wire.reader import Cache
 from bgpsrte.wire.update import ORIGIN_NAMES, AsPathSegmentType
@@ -114,8 +114,11 @@ class _RouteTexts:
 
 
 def route_name(route: Route) -> Json:
-    family, rd = route.path.advertisement.family, route.path.advertisement.rd
-    return present({"rd": rd and format_rd(rd), "prefix": prefix_text(family.afi, route.nlri)})
+    return prefix_name(route.path.advertisement.family.afi, route.path.advertisement.rd, route.nlri)
+
+
+def prefix_name(afi: Afi, rd: bytes | None, prefix: Prefix) -> Json:
+    return present({"rd": rd and format_rd(rd), "prefix": prefix_text(afi, prefix)})
 
 
 def path_keys(path: BgpPath) -> Json:
