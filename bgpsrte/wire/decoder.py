@@ -155,15 +155,17 @@ class UpdateDecoder:
 
     def decode(self, body: bytes, section: OnlySection | None = None) -> Update:
         """The body has no header. Never raises: what is wrong is in `refusals`."""
-        if section := section or self.only_section(body):
-            codec, reach, others, groups = section
-            key, is_policy = (reach, others), codec.family.safi is _SR_POLICY
-            advertisement, faults = self._paths.get(key) or (
-                self._new_policy(codec, key) if is_policy else self._new_path(codec, key)
-            )
-            if not faults:
-                return Update(self._announced(codec, key, advertisement, groups), [], [])
-        return _apply_harshest(self.read(body))
+        section = section or self.only_section(body)
+        return (section and self.decode_section(section)) or _apply_harshest(self.read(body))
+
+    def decode_section(self, section: OnlySection) -> Update | None:
+        """None after any fault."""
+        codec, reach, others, groups = section
+        key, is_policy = (reach, others), codec.family.safi is _SR_POLICY
+        advertisement, faults = self._paths.get(key) or (
+            self._new_policy(codec, key) if is_policy else self._new_path(codec, key)
+        )
+        return None if faults else Update(self._announced(codec, key, advertisement, groups), [], [])
 
     def decode_steering(self, codec: NlriCodec, steering: Steering, qualifier: bytes) -> Advertisement | None:
         """Without the attributes that do not steer, which the caller has checked. None after any fault."""
@@ -172,7 +174,7 @@ class UpdateDecoder:
             area = (b"\xc0\x10" + extended if extended else b"") + (b"\xc0\x28" + service if service else b"")
             found = self._steering.keep(key, self._attributes.read(area, _STEERING_SCOPE), len(area))
         attributes, fields, faults = found
-        if faults or not (reach or next_hop):
+        if faults or not (reach or next_hop or self.negotiated.monitored):
             return None
         address = unpack_address(next_hop) if next_hop and not reach else UNREADABLE_NEXT_HOP
         advertisement, refusals = self._with_next_hop(codec, reach, address, attributes, fields)

@@ -111,7 +111,10 @@ class RouteReader:
         codec, reach, area, _ = section
         if codec.family not in self._families or not (found := self._known.get(area) or self._check(area)):
             return None
-        return (found[0], (reach, *found[1][1:])) if reach else found
+        if not reach:
+            return found
+        packed, (_, next_hop, extended, service) = found
+        return packed, (reach, next_hop, extended, service)
 
     def _check(self, area: bytes) -> Reading | None:
         if not (match := self._match(area)):
@@ -158,9 +161,7 @@ class RouteReader:
 
 
 def runs_of(codec: NlriCodec, steering: Steering, groups: Groups) -> list[Run]:
-    """Routes that differ only in their service labels are one run. Plain ones have `steering` as key."""
-    if not groups[0][0]:
-        return [(steering, b"", groups[0][1], ())]
+    """Routes that differ only in their service labels are one run. They have a qualifier."""
     # A route of the main table may cover its own service SID, which only the exact SID shows.
     apart = steering[3] and codec.family.safi is not Safi.VPN
     runs: list[Run] = []

@@ -12,7 +12,7 @@ from bgpsrte.wire.family import Family
 from bgpsrte.wire.routes import ROUTE_SAFIS, RouteReader
 from bgpsrte.wire.update import Action, AsPathSegment, AsPathSegmentType, Negotiated
 from tests.support.engine import LOCAL_AS, PEER, ROUTER_ID, Lab, route
-from tests.support.octets import AS_PATH, ORIGIN, PREFIX, attribute, update
+from tests.support.octets import AS_PATH, ORIGIN, PREFIX, attribute, reach, update
 from tests.wire.test_properties import Values
 
 FAMILIES = [family for family in Family if family.safi in ROUTE_SAFIS]
@@ -103,6 +103,23 @@ def test_a_route_without_a_next_hop_is_withdrawn():
     lab.send(update(ORIGIN, AS_PATH, nlri=PREFIX))
     [(_, refusal)] = lab.peer().latest_refusals
     assert (refusal.detail, lab.peer().paths) == ("NEXT_HOP is missing", {})
+
+
+def test_a_monitored_routers_own_routes_share_a_path():
+    lab = Lab()
+    lab.up(monitored=True)
+    lab.send(
+        *(update(ORIGIN, AS_PATH, attribute(0x80, 4, n.to_bytes(4)), nlri=bytes([8, n])) for n in (1, 2))
+    )
+    assert [len(path.nlri) for path in lab.peer().every_path()] == [2]
+
+
+def test_routes_share_a_path_in_the_batch_that_warns_of_ambiguous_labels():
+    lab = Lab()
+    ambiguous, two_labels = "38 000640 0a00010a", "30 000c81 0a0100 30 000c91 0a0101"
+    lab.send(*(update(reach("0001 04", "c0000204", it), ORIGIN, AS_PATH) for it in (ambiguous, two_labels)))
+    assert [refusal.action for _, refusal in lab.peer().latest_refusals] == [Action.WARN]
+    assert [len(path.nlri) for path in lab.peer().every_path()] == [1, 2]
 
 
 def test_routes_that_share_a_next_hop_keep_attributes_of_their_own():

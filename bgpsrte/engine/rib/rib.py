@@ -24,7 +24,7 @@ from bgpsrte.engine.rib.table import Tables, path_of
 from bgpsrte.engine.settings import BgpConfig
 from bgpsrte.wire.decoder import UpdateDecoder
 from bgpsrte.wire.family import Family, IPAddress, Safi
-from bgpsrte.wire.nlri import Groups, NlriCodec, refusal_of
+from bgpsrte.wire.nlri import NlriCodec, refusal_of
 from bgpsrte.wire.routes import ROUTE_SAFIS, PackedAttributes, Reading, RouteReader, Run, runs_of
 from bgpsrte.wire.update import (
     Action,
@@ -223,39 +223,43 @@ class Rib:
     def _updates(self, peer: Peer, bodies: Sequence[bytes], now: float) -> None:
         """Each stage takes all the UPDATEs in turn, which keeps its code in the processor's cache."""
         assert peer.decoder and peer.reader
-        decode = peer.decoder.decode
+        decoder, read = peer.decoder, peer.reader.read
         paths, held, add = peer.paths, peer.held, self.tables.add
         peer.updates += len(bodies)
         most = sum(map(len, bodies))  # An NLRI takes at least an octet.
         near_limit = self._near_route_limit = self._room(peer, Family.IPV4_UNICAST) < most
-        sections = list(map(peer.decoder.only_section, bodies))
-        readings = list(map(peer.reader.read, sections))
+        sections = list(map(decoder.only_section, bodies))
+        readings = list(map(read, sections))
         decoded = {}
         if not all(readings):
-            decoded = {at: decode(bodies[at], sections[at]) for at, found in enumerate(readings) if not found}
+            unread = [(at, section) for at, section in enumerate(sections) if section and not readings[at]]
+            decoded = {at: decoder.decode_section(section) for at, section in unread}
         for at, found in enumerate(readings):
-            if found and (section := sections[at]):
+            if (section := sections[at]) is None:  # Perhaps only for a warning that has since been given.
+                found = read(section := decoder.only_section(bodies[at]))
+            if found and section:
                 (packed, steering), (codec, _, _, groups) = found, section
-                qualifier, nlri = groups[0]
-                if not qualifier and not near_limit and (path := paths.get(steering)):
+                runs = runs_of(codec, steering, groups) if groups[0][0] else None
+                key, _, nlri, labels = run = runs[0] if runs else (steering, b"", groups[0][1], ())
+                if not (near_limit or (runs and runs[1:])) and (path := paths.get(key)):
                     before = len(path.nlri)
-                    if replaced := add(path, nlri, packed, ()):
+                    if replaced := add(path, nlri, packed, labels):
                         self._count_replaced(peer, replaced)
                     held[codec.family] += len(path.nlri) - before
                     continue
-                if self._announce_routes(peer, codec, found, groups, now):
+                if self._announce_routes(peer, codec, found, runs or [run], now):
                     continue
-            self._apply(peer, decoded.get(at) or decode(bodies[at], sections[at]), now)
+            self._apply(peer, decoded.get(at) or decoder.decode(bodies[at], section), now)
             if not peer.established:
                 return
 
     def _announce_routes(
-        self, peer: Peer, codec: NlriCodec, found: Reading, groups: Groups, now: float
+        self, peer: Peer, codec: NlriCodec, found: Reading, runs: list[Run], now: float
     ) -> bool:
         """False if the bytes that steer have a fault. All runs share them, so the first one shows it."""
         assert peer.decoder
         (packed, steering), decode = found, peer.decoder.decode_steering
-        for run in runs_of(codec, steering, groups):
+        for run in runs:
             path = peer.paths.get(run[0])
             if not (advertisement := path.advertisement if path else decode(codec, steering, run[1])):
                 return False
