@@ -115,9 +115,9 @@ class RouteTemplate:
         return requests
 
     def append_to(self, requests: list[bytes], prefixes: Iterable[Prefix], nexthop_id: int) -> None:
-        pack = self._pack
+        pack, head, middle, tail = self._pack, self._head, self._middle, self._tail
         for prefix in prefixes:  # In Python 3.11 a comprehension is a call, and most steps have few routes.
-            requests.append(pack(self._head, prefix[0], self._middle, nexthop_id, self._tail, prefix[1:]))
+            requests.append(pack(head, prefix[0], middle, nexthop_id, tail, prefix[1:]))
 
 
 def covering_prefixes(address: IPAddress, lengths: Iterable[int] | None = None) -> Iterator[Prefix]:
