@@ -81,9 +81,9 @@ def test_whole_or_damaged_an_update_leads_to_the_same_routes_either_way(family):
             second = values.damaged(second) if values.flag() else second
             section = lab.peer().decoder.only_section(second)
             read_fast += bool(section and lab.peer().reader.read(section))
-            bodies = values.choice([[second], [intact, second]])  # Its key is new, or mostly known.
-            fast = routes_after(bodies, parse_all=False, **session)
-            assert fast == routes_after(bodies, parse_all=True, **session), second.hex()
+            for bodies in [second], [intact, second]:  # Its key is new, then mostly known.
+                fast = routes_after(bodies, parse_all=False, **session)
+                assert fast == routes_after(bodies, parse_all=True, **session), second.hex()
     assert read_fast > 30
 
 
