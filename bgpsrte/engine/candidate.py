@@ -20,6 +20,7 @@ class ProtocolOrigin(IntEnum):
 
 
 _BGP = ProtocolOrigin.BGP
+"""Python 3.11 is slow to find a member in its enumeration."""
 
 
 class CandidateKey(NamedTuple):

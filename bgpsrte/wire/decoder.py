@@ -150,7 +150,7 @@ class UpdateDecoder:
         self._paths: Cache[tuple[bytes, bytes], _DecodedPath] = Cache(_CACHED_PATHS)
         self._qualified: Cache[tuple[tuple[bytes, bytes], bytes], Advertisement] = Cache(_CACHED_PATHS)
         self._before_tunnel = b""
-        """The attributes that came before it in the last candidate path."""
+        """The attributes that came before the tunnel attribute in the last candidate path."""
         self._steering: Cache[tuple[bytes | None, bytes | None], _DecodedAttributes] = Cache(_CACHED_PATHS)
 
     def decode(self, body: bytes, section: OnlySection | None = None) -> Update:
@@ -180,7 +180,7 @@ class UpdateDecoder:
         advertisement, refusals = self._with_next_hop(codec, reach, address, attributes, fields)
         if refusals:
             return None
-        return _qualified(codec, advertisement, qualifier) if qualifier else advertisement
+        return _with_qualifier(codec, advertisement, qualifier) if qualifier else advertisement
 
     def only_section(self, body: bytes) -> OnlySection | None:
         """None for any other shape of UPDATE, and where `read` has something to report of the NLRI."""
@@ -265,7 +265,7 @@ class UpdateDecoder:
         for qualifier, nlri in groups:
             advertisement = self._qualified.get((key, qualifier)) if qualifier else shared
             if advertisement is None:
-                advertisement = _qualified(codec, shared, qualifier)
+                advertisement = _with_qualifier(codec, shared, qualifier)
                 self._qualified.keep((key, qualifier), advertisement, len(key[1]))
             announced.append((advertisement, nlri))
         return announced
@@ -339,7 +339,7 @@ class UpdateDecoder:
         return _about(fault, codec, self._split(codec, section)[0])
 
 
-def _qualified(codec: NlriCodec, shared: Advertisement, qualifier: bytes) -> Advertisement:
+def _with_qualifier(codec: NlriCodec, shared: Advertisement, qualifier: bytes) -> Advertisement:
     family, attributes, next_hop, _, _, _, sid, ineligible = shared
     path_id, rd, labels = codec.qualifier(qualifier)
     if sid and labels and attributes.service:

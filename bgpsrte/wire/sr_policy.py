@@ -22,12 +22,12 @@ class Plane(StrEnum):
     SRV6 = "srv6"
 
 
-MPLS, SRV6 = Plane.MPLS, Plane.SRV6
+_MPLS, _SRV6 = Plane.MPLS, Plane.SRV6
 """Python 3.11 is slow to find a member in its enumeration."""
 
 
 def plane_of(sid: Sid) -> Plane:
-    return MPLS if isinstance(sid, int) else SRV6
+    return _MPLS if isinstance(sid, int) else _SRV6
 
 
 class PolicyNlri(NamedTuple):

@@ -93,8 +93,7 @@ class Numbers(SubTlv[int | tuple[int, ...]]):
         self._layout = Struct(f"!{layout}")
 
     def decode(self, octets: bytes) -> int | tuple[int, ...]:
-        if len(octets) != self._layout.size:
-            self._check_length(octets, self._layout.size)
+        self._check_length(octets, self._layout.size)
         numbers: tuple[int, ...] = self._layout.unpack(octets)
         return numbers if self.parts else numbers[0]
 

@@ -42,6 +42,7 @@ MOST_RECURSIVE_PATHS = 256
 
 _USUAL_LOCATOR = 64
 _BY_NEXT_HOP = MatchKind.NEXT_HOP
+"""Python 3.11 is slow to find a member in its enumeration."""
 _NO_POLICY = Unresolved(Reason(ReasonCode.NO_POLICY, "no such policy"))
 _NO_OTHER_POLICY = Unresolved(Reason(ReasonCode.NO_POLICY, "no other policy has this color"))
 _COLOR_DISABLED = Unresolved(Reason(ReasonCode.STEERING_DISABLED, "steering is disabled for this color"))
