@@ -45,13 +45,15 @@ Run = tuple[Hashable, bytes, Sequence[Nlri], Sequence[tuple[int, ...]]]
 
 Reading = tuple[PackedAttributes, Steering]
 
+_Matcher = Callable[[bytes], re.Match[bytes] | None]
+_KNOWN = 2048
 _ZERO = bytes(4)
 _COMPLEMENT = bytes(range(255, -1, -1))
 _DEFAULT_PREFERENCE = DEFAULT_LOCAL_PREF.to_bytes(4)
 
 
 def _lengths(lengths: Iterable[int]) -> bytes:
-    return b"(?:%s)" % b"|".join(b"\\x%02x.{%d}" % (length, length) for length in lengths)
+    return b"(?:%s)" % b"|".join(b"\\x%02x.{%d}+" % (length, length) for length in lengths)
 
 
 def _header(flags: int, codes: Iterable[int]) -> bytes:
@@ -63,28 +65,33 @@ def _header(flags: int, codes: Iterable[int]) -> bytes:
 
 
 @cache
-def _attribute_matcher() -> Callable[[bytes], re.Match[bytes] | None]:
-    """In any order. `(?(n)(?!))` refuses a second attribute for group n."""
-    sequences = b"|".join(b"\\x%02x\\x02\\x%02x.{%d}" % (2 + 4 * n, n, 4 * n) for n in range(1, 64))
+def _attribute_matchers() -> tuple[_Matcher, _Matcher]:
+    """For attributes in ascending order (RFC 4271 5), which is twice as fast, and for any order.
+
+    `(?(n)(?!))` refuses a second attribute for group n.
+    """
+    sequences = b"|".join(b"\\x%02x\\x02\\x%02x.{%d}+" % (2 + 4 * n, n, 4 * n) for n in range(1, 64))
     unread = {*range(256)} - {*AttributeCode} | NLRI_FIELD_SCOPE.skipped
-    branches = [
+    known = [
         rb"\x40\x01\x01(?(1)(?!))([\x00-\x02])",
         _header(0x40, [AttributeCode.AS_PATH]) + rb"(?(2)(?!))(%s|\x00)" % sequences,
         rb"\x40\x03\x04(?(3)(?!))(....)",
-        rb"\x40\x05\x04(?(4)(?!))(....)",
-        rb"\x80\x04\x04(?(5)(?!))(....)",
-        rb"\x80\x09\x04(?(6)(?!))(....)",
+        rb"\x80\x04\x04(?(4)(?!))(....)",
+        rb"\x40\x05\x04(?(5)(?!))(....)",
+        rb"\x40\x06\x00",
+        rb"[\xc0\xe0]\x07\x08.{8}",
         _header(CATEGORY, [AttributeCode.COMMUNITIES]) + _lengths(range(4, 256, 4)),
+        rb"\x80\x09\x04(?(6)(?!))(....)",
         _header(OPTIONAL, [AttributeCode.CLUSTER_LIST]) + b"(?(7)(?!))(%s)" % _lengths(range(4, 256, 4)),
         _header(CATEGORY, [AttributeCode.EXTENDED_COMMUNITIES])
         + b"(?(8)(?!))(%s)" % _lengths(range(8, 256, 8)),
         _header(CATEGORY, [AttributeCode.LARGE_COMMUNITIES]) + _lengths(range(12, 256, 12)),
-        rb"\x40\x06\x00",
-        rb"[\xc0\xe0]\x07\x08.{8}",
         _header(CATEGORY, [AttributeCode.PREFIX_SID]) + b"(?(9)(?!))(%s)" % _lengths(range(256)),
-        b"(?:%s|%s)%s" % (_header(CATEGORY, unread), _header(OPTIONAL, unread), _lengths(range(256))),
     ]
-    return re.compile(b"(?:%s)*" % b"|".join(branches), re.DOTALL).fullmatch
+    other = b"(?:%s|%s)%s" % (_header(CATEGORY, unread), _header(OPTIONAL, unread), _lengths(range(256)))
+    ascending = b"".join(known[:2]) + b"".join(b"(?:%s|)" % each for each in [*known[2:], other])
+    any_order = b"(?:%s)*" % b"|".join([*known, other])
+    return re.compile(ascending, re.DOTALL).fullmatch, re.compile(any_order, re.DOTALL).fullmatch
 
 
 class RouteReader:
@@ -93,9 +100,11 @@ class RouteReader:
     def __init__(
         self, negotiated: Negotiated, local_as: int, local_id: IPv4Address, peer_id: IPv4Address
     ) -> None:
-        self._match = _attribute_matcher()
-        self._known: Cache[bytes, Reading] = Cache(2048)
-        """A peer that sends one route at a time repeats its attributes."""
+        self._match_ascending, self._match = _attribute_matchers()
+        self._known: Cache[bytes, Reading] = Cache(_KNOWN)
+        """A peer that sends one route at a time repeats its attributes. Others seldom do, and keeping all
+        that they send would cost more than it saves, so most runs of misses are not kept."""
+        self._misses = 0
         self._last_packed: tuple[object, PackedAttributes] = None, b""
         """Candidate paths and BGP-LS mostly repeat the attributes up to CLUSTER_LIST."""
         self._families = {f for f in Family if f.safi in ROUTE_SAFIS and negotiated.four_octet_as}
@@ -117,11 +126,11 @@ class RouteReader:
         return packed, (reach, next_hop, extended, service)
 
     def _check(self, area: bytes) -> Reading | None:
-        if not (match := self._match(area)):
+        if not (match := self._match_ascending(area) or self._match(area)):
             return None
-        origin, as_path, next_hop, preference, med, originator, clusters, extended, service = match.groups()
-        # The search for an AS number also finds it astride two others, which only costs time.
-        if not origin or not as_path or _ZERO in as_path or self._looped_as in as_path:
+        origin, as_path, next_hop, med, preference, originator, clusters, extended, service = match.groups()
+        # The search for an AS number also finds it astride two others, which only costs time. `in` is slower.
+        if not origin or not as_path or as_path.partition(_ZERO)[1] or as_path.partition(self._looped_as)[1]:
             return None
         if originator == self._looped_id or (self._external and (preference or originator or clusters)):
             return None
@@ -134,7 +143,9 @@ class RouteReader:
             originator or self._peer_id,
             len(clusters) >> 2 if clusters else 0,
         )
-        return self._known.keep(area, (selection + area, (b"", next_hop, extended, service)), len(area))
+        found = selection + area, (b"", next_hop, extended, service)
+        self._misses += 1
+        return found if self._misses // _KNOWN % 8 else self._known.keep(area, found, len(area))
 
     def pack(self, attributes: PathAttributes) -> PackedAttributes:
         """For attributes that are kept decoded."""

@@ -53,12 +53,12 @@ def routes_after(bodies, *, parse_all, at_once=False, **session):
 
 
 def rearranged(values, body):
-    """With the attributes in any order, and some more, which may repeat one."""
+    """With the attributes in ascending or any order, and some more, which may repeat one."""
     end, at, parts = 4 + int.from_bytes(body[2:4]), 4, values.sample(OTHERS, values.randint(0, 2))
     while at < end:
         parts.append(body[at : (at := attribute_bounds(body, at)[1])])
     values.shuffle(parts)
-    area = b"".join(parts)
+    area = b"".join(sorted(parts, key=lambda part: part[1]) if values.flag() else parts)
     return bytes(2) + len(area).to_bytes(2) + area + body[end:]
 
 
@@ -76,7 +76,7 @@ def test_whole_or_damaged_an_update_leads_to_the_same_routes_either_way(family):
         session["peer_as"] = values.choice([LOCAL_AS, LOCAL_AS, LOCAL_AS, 64512])
         lab = Lab()
         lab.up(**session)
-        for _ in range(4):
+        for _ in range(6):
             second = rearranged(values, intact)
             second = values.damaged(second) if values.flag() else second
             section = lab.peer().decoder.only_section(second)
