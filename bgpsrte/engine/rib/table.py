@@ -29,7 +29,11 @@ _MED_VALUE = slice(MED.start + 4, MED.stop)
 
 
 class Table:
-    """The paths of each NLRI, best first. The NLRI of one UPDATE mostly share one tuple of them."""
+    """The paths of each NLRI, best first.
+
+    The NLRI of one UPDATE mostly share one tuple of them. Those that do have the same attributes in each
+    path, because a new announcement always brings a new tuple. So one comparison serves them all.
+    """
 
     __slots__ = ("_changed", "_counts", "_fresh", "_misranked", "entries", "reports_losers", "watched")
 
@@ -49,27 +53,31 @@ class Table:
         """The NLRI are distinct and have the same attributes. Returns the paths that this one replaced."""
         alone: tuple[Path, ...] = (path,)  # mypyc would copy a tuple of fixed length, and so break `is`.
         entries, fresh, replaced = self.entries, [], []
-        before = rival = None
+        before = None
         for item in nlri:
             paths = entries.setdefault(item, alone)
             if paths is alone:
                 fresh.append(item)
                 continue
-            best = paths[0]
-            if paths is not before or best.nlri[item] is not rival:
-                before, rival = paths, best.nlri[item]
+            if paths is not before:
+                before, best = paths, paths[0]
                 old = None if len(paths) == 1 and best.sender != path.sender else path_of(paths, path.sender)
                 after = None if old else with_path(paths, path, item)
+                wins = bool(after and after[0] is path)
+                is_news = self.reports_losers or (wins and not _forward_alike(path, best))
             if after is None:
                 self._set(item, paths, best_first((*(p for p in paths if p is not old), path), item))
                 if old is path:
                     self._changed[item] = None  # Its labels may differ.
                 elif old:
                     replaced.append((old, item))
-            elif after[0] is best and not self.reports_losers:
-                entries[item] = after
-            else:
-                self._set(item, paths, after)
+                continue
+            entries[item] = after
+            if wins:
+                best.best_for -= self._counts
+                path.best_for += self._counts
+            if is_news:
+                self._changed[item] = None
         if fresh:
             path.best_for += len(fresh) * self._counts
             if (earlier := self._fresh.setdefault(path, fresh)) is not fresh:
@@ -90,9 +98,7 @@ class Table:
             self.entries[item] = after
             new = after[0]
             new.best_for += self._counts
-            # The same route from another reflector is forwarded alike.
-            alike = new is old or (0 != new.next_hop_id == old.next_hop_id and not (new.labels or old.labels))
-            if alike and not self.reports_losers:
+            if (new is old or _forward_alike(new, old)) and not self.reports_losers:
                 return
         else:
             del self.entries[item]
@@ -121,6 +127,11 @@ class Table:
             paths = entries.get(item)
             selected.setdefault(paths[0] if paths else None, []).append(item)
         return {path: nlri for path, nlri in selected.items() if nlri}
+
+
+def _forward_alike(one: Path, other: Path) -> bool:
+    """As the same route from two reflectors does."""
+    return 0 != one.next_hop_id == other.next_hop_id and not (one.labels or other.labels)
 
 
 def path_of(paths: tuple[Path, ...], sender: object) -> Path | None:
@@ -153,14 +164,14 @@ class Tables:
         self, path: Path, nlri: Sequence[Nlri], packed: PackedAttributes, labels: Sequence[tuple[int, ...]]
     ) -> list[tuple[Path, Nlri]]:
         """Takes each NLRI's labels too, if the family has any. Returns the paths that this one replaced."""
-        routes: Collection[Nlri] = nlri
-        if len(nlri) == 1:
-            path.nlri[nlri[0]] = packed
-        else:
-            path.nlri.update(routes := dict.fromkeys(nlri, packed))
+        own = path.nlri
+        before = len(own)
+        for item in nlri:
+            own[item] = packed
+        routes: Collection[Nlri] = nlri if len(own) - before == len(nlri) else dict.fromkeys(nlri)
         if path.labels is not None:
             path.labels.update(zip(nlri, labels, strict=True))
-        if packed[_MED_VALUE] != NO_MED:
+        if not path.has_med and packed[_MED_VALUE] != NO_MED:
             path.has_med = True
         replaced = self._own(path, nlri).add(path, routes)
         for other, item in replaced:
