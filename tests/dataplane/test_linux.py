@@ -3,7 +3,7 @@
 import asyncio
 import random
 from collections import Counter
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 
 import pytest
 
@@ -37,6 +37,17 @@ async def test_routes_of_both_families_carry_our_protocol_and_metric(rig):
         None,
         rig.routes()[-1]["nhid"],
     )
+
+
+@pytest.mark.parametrize(
+    ("group", "members", "address", "bits"),
+    [(ipv4, (A, B), "203.97.113.77", 32), (ipv6, (A6, B6), "2001:db8:a1b2:c3d4:e5f6:1728:394a:5b6d", 128)],
+)
+async def test_each_prefix_of_a_round_gets_its_own_length_and_group(rig, group, members, address, bits):
+    prefixes = [str(ip_network((address, length), strict=False)) for length in range(1, bits)]
+    steps = (routes(1 + at % 2, *prefixes[at::7]) for at in range(7))
+    await rig.apply(group(1, members[0]), group(2, members[1]), *steps)
+    assert rig.forwarding() == {it: {str(members[at % 7 % 2].gateway): 1} for at, it in enumerate(prefixes)}
 
 
 async def test_ipv4_goes_over_an_ipv6_gateway(rig):

@@ -128,12 +128,21 @@ class Netlink:
 
     def write(self, requests: Sequence[bytes]) -> dict[bytes, KernelError]:
         """Sends in order, in batches so small that no refusal can be lost, and returns the refused."""
+        return self._send(_batches(requests, self._most_answered), len(requests))
+
+    def write_joined(self, requests: bytearray, size: int) -> dict[bytes, KernelError]:
+        """As `write`, for requests that all have this size."""
+        step = max(1, self._most_answered // size) * size
+        batches = (requests[start : start + step] for start in range(0, len(requests), step))
+        return self._send(batches, len(requests) // size)
+
+    def _send(self, batches: Iterable[bytes | bytearray], count: int) -> dict[bytes, KernelError]:
         refused: dict[bytes, KernelError] = {}
-        for batch in _batches(requests, self._most_answered):
+        for batch in batches:
             self._go_on()
             self.socket.send(batch)
             refused.update(_refusal(it.body) for it in self._waiting() if it.kind == _ERROR)
-        self.writes += len(requests)
+        self.writes += count
         return refused
 
     def write_unchecked(self, requests: Iterable[bytes]) -> None:

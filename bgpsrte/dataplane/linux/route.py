@@ -7,7 +7,7 @@ route, each may be repeated, and an append followed by a delete moves a prefix w
 
 import errno
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv6Address
 from pathlib import Path
 from socket import AF_INET, AF_INET6
@@ -93,7 +93,7 @@ def mtu_route(add: bool, address: IPv6Address, interface: int, protocol: int, mt
 class RouteTemplate:
     """The request that adds or deletes a route, complete but for the nexthop id and the prefix."""
 
-    __slots__ = ("_head", "_middle", "_pack", "_tail")
+    __slots__ = ("_head", "_middle", "_octets", "_pack", "_tail", "size")
 
     def __init__(
         self, add: bool, table: int, afi: Afi, options: Options, kind: int = UNICAST, mtu: int = 0
@@ -107,17 +107,24 @@ class RouteTemplate:
         at = len(request) - OCTETS[afi]
         self._head, self._middle, self._tail = request[:17], request[18 : at - 8], request[at - 4 : at]
         self._pack = struct.Struct(f"=17sB{at - 26}sI4s{OCTETS[afi]}s").pack
+        self._octets, self.size = OCTETS[afi], len(request)
 
     def requests(self, prefixes: Iterable[Prefix], nexthop_id: int = 0) -> list[bytes]:
         """Without a nexthop id, a request deletes our route whatever its nexthop is."""
-        requests: list[bytes] = []
-        self.append_to(requests, prefixes, nexthop_id)
-        return requests
-
-    def append_to(self, requests: list[bytes], prefixes: Iterable[Prefix], nexthop_id: int) -> None:
         pack, head, middle, tail = self._pack, self._head, self._middle, self._tail
-        for prefix in prefixes:  # In Python 3.11 a comprehension is a call, and most steps have few routes.
-            requests.append(pack(head, prefix[0], middle, nexthop_id, tail, prefix[1:]))
+        return [pack(head, prefix[0], middle, nexthop_id, tail, prefix[1:]) for prefix in prefixes]
+
+    def joined_requests(self, prefixes: Sequence[Prefix], nexthop_ids: bytes) -> bytearray:
+        """Takes a packed id for each prefix. For speed it fills in one octet of all requests at a time."""
+        size, width = self.size, 1 + self._octets
+        padded = struct.Struct(f"{width}s" * len(prefixes)).pack(*prefixes)
+        joined = bytearray(self._pack(self._head, 0, self._middle, 0, self._tail, b"")) * len(prefixes)
+        joined[len(self._head) :: size] = padded[::width]
+        for at in range(U32.size):
+            joined[size - self._octets - 8 + at :: size] = nexthop_ids[at :: U32.size]
+        for at in range(1, width):
+            joined[size - width + at :: size] = padded[at::width]
+        return joined
 
 
 def covering_prefixes(address: IPAddress, lengths: Iterable[int] | None = None) -> Iterator[Prefix]:

@@ -4,12 +4,12 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import groupby
-from operator import iadd, itemgetter
+from operator import iadd, itemgetter, mul
 
 from bgpsrte.dataplane.interface import Options
 from bgpsrte.dataplane.linux.desired import FibEntry, FibSettings, FibSnapshot, RouteWrite, by_group
 from bgpsrte.dataplane.linux.members import Unsupported, label_paths
-from bgpsrte.dataplane.linux.netlink import HEADER, Netlink
+from bgpsrte.dataplane.linux.netlink import HEADER, U32, KernelError, Netlink
 from bgpsrte.dataplane.linux.nexthop import Nexthop
 from bgpsrte.dataplane.linux.route import (
     ALREADY_SO,
@@ -29,7 +29,7 @@ from bgpsrte.engine.reasons import Reason
 from bgpsrte.wire.family import Afi, Prefix
 
 _MOST_AT_ONCE = 1 << 16
-_TABLE_OF, _PREFIXES = itemgetter(1, 2), itemgetter(4)
+_TABLE_OF = itemgetter(1, 2)
 
 
 class RouteTable:
@@ -65,23 +65,24 @@ class RouteTable:
         return overruled
 
     def write(self, steps: Sequence[RouteWrite]) -> None:
-        requests: list[bytes] = []
-        for (table, afi), its in groupby(steps, _TABLE_OF):
-            alike, add_plain = list(its), self._template(True, table, afi).append_to
-            overruled = self._overruled(table, afi, functools.reduce(iadd, map(_PREFIXES, alike), []))
-            for add, _, _, entry, prefixes in alike:
-                if (
-                    add
-                    and entry.id
-                    and not (entry.emptied or entry.former or entry.mtu or overruled or self.refused)
-                ):
-                    add_plain(requests, prefixes, entry.id)
-                else:
-                    requests += self._requests(add, table, afi, entry, prefixes, overruled)
+        for (table, afi), alike in groupby(steps, _TABLE_OF):
+            adds, _, _, entries, runs = zip(*alike, strict=True)
+            prefixes: list[Prefix] = functools.reduce(iadd, runs, [])
+            overruled = self._overruled(table, afi, prefixes)
+            if len(prefixes) < _MOST_AT_ONCE and all(adds) and not (overruled or self.refused):
+                ids = [U32.pack(it.id) for it in entries if it.id and not (it.emptied or it.former or it.mtu)]
+                if len(ids) == len(entries):
+                    template = self._template(True, table, afi)
+                    joined = template.joined_requests(prefixes, b"".join(map(mul, ids, map(len, runs))))
+                    self._note(self._netlink.write_joined(joined, template.size))
+                    continue
+            requests: list[bytes] = []
+            for add, entry, run in zip(adds, entries, runs, strict=True):
+                requests += self._requests(add, table, afi, entry, run, overruled)
                 if len(requests) >= _MOST_AT_ONCE:
                     self.send(requests)
                     requests = []
-        self.send(requests)
+            self.send(requests)
 
     def _requests(
         self,
@@ -111,7 +112,11 @@ class RouteTable:
         return requests
 
     def send(self, requests: list[bytes]) -> None:
-        for request, refusal in self._netlink.write(requests).items():
+        if requests:
+            self._note(self._netlink.write(requests))
+
+    def _note(self, refusals: Mapping[bytes, KernelError]) -> None:
+        for request, refusal in refusals.items():
             if refusal.code not in ALREADY_SO:
                 self.refused[unpack_route(request[HEADER.size :])[0]] = refusal.reason
                 self.errors += 1
