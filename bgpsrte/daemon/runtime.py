@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 # NOTIFICATION codes and subcodes (RFC 4271 6.3, RFC 4760 7).
 _MALFORMED_ATTRIBUTE_LIST = (3, 1)
 _UPDATE_ERRORS = {Cause.MALFORMED_NLRI: (3, 10), Cause.MALFORMED_NEXT_HOP: (3, 9)}
+_BATCH_SECONDS = 0.008
+"""Routes are read for so long without a pause, as each step of the engine and the writer has a fixed cost."""
 
 
 class EngineRuntime(Runtime):
@@ -101,11 +103,14 @@ class EngineRuntime(Runtime):
     async def _read(self) -> None:
         async for events in self.link.batches():
             now = self.now()
-            if log.isEnabledFor(logging.DEBUG):
-                _log_updates(events)
-            for event in events:
-                self.headend.handle(event, now)
-                self.controller.handle(event)
+            while events:
+                if log.isEnabledFor(logging.DEBUG):
+                    _log_updates(events)
+                for event in events:
+                    self.headend.handle(event, now)
+                    self.controller.handle(event)
+                may_go_on = self.headend.can_wait and self.now() < now + _BATCH_SECONDS
+                events = self.link.rest_of_batch() if may_go_on else []
             self._step(now)
             await self.dataplane.drain()
             await asyncio.sleep(0)  # Queries get a turn even while UPDATEs never pause.

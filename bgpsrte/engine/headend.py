@@ -41,6 +41,7 @@ from bgpsrte.wire.sr_policy import PolicyNlri, Sid
 
 Notice = PeerNotice | PolicyNotice | SteeringChange | Condition
 
+_POLICY_FAMILIES = Family.IPV4_SR_POLICY, Family.IPV6_SR_POLICY
 _HOLD_PER_NLRI = 50e-6
 """Reading a changed topology takes time in proportion to its size. So after one reading, further
 BGP-LS waits this many seconds for each NLRI held, and a burst costs a few readings, not thousands."""
@@ -127,6 +128,11 @@ class Headend:
             (event.session.local_id, event.session.local_as)
         }:
             self._identify()
+
+    @property
+    def can_wait(self) -> bool:
+        """The events since the last `settle` have touched no session and no candidate path."""
+        return not (self.rib.notices or any(map(self.rib.tables.is_unsettled, _POLICY_FAMILIES)))
 
     def underlay_changed(self) -> None:
         self.exports.mark()

@@ -23,7 +23,7 @@ ADMINISTRATIVE_RESET = (6, 4)
 _LONGEST_COMMUNICATION = 128
 _PIPE_SIZE = 2**20
 _READ_SIZE = 2**14
-"""One turn of the engine, and all that the input pipe holds: a controller's UPDATE waits behind both."""
+"""One read, and all that the input pipe holds: a controller's UPDATE waits behind both."""
 
 
 class StandardStreams:
@@ -54,8 +54,8 @@ class StandardStreams:
         """Empty at the end of input. Other tasks always get a turn first."""
         await asyncio.sleep(0)
         while True:
-            with suppress(BlockingIOError):
-                return os.read(self._source, min(size, _READ_SIZE))
+            if (data := self.read_now(size)) is not None:
+                return data
             if self._finishing:
                 return b""
             self._readable.clear()
@@ -64,6 +64,13 @@ class StandardStreams:
                 await self._readable.wait()
             finally:
                 self._loop.remove_reader(self._source)
+
+    def read_now(self, size: int = _READ_SIZE) -> bytes | None:
+        """None if it would have to wait."""
+        try:
+            return os.read(self._source, min(size, _READ_SIZE))
+        except BlockingIOError:
+            return None
 
     def finish(self) -> None:
         """Makes the input end with what the pipe holds now."""
@@ -145,6 +152,11 @@ class SpeakerLink(ABC):
             if events := self.feed(data):
                 yield events
             self._batch_handled()
+
+    def rest_of_batch(self) -> list[Event]:
+        """Lengthens the batch in hand by what has arrived meanwhile, if anything."""
+        data = None if self.orderly or self._leaving else self._streams.read_now()
+        return self.feed(data) if data else []
 
     @abstractmethod
     def feed(self, data: bytes) -> list[Event]:

@@ -8,17 +8,18 @@ from hypothesis import given, settings, strategies as st
 
 from bgpsrte.engine.candidate import CandidateKey, CandidatePath, Constituent, ProtocolOrigin
 from bgpsrte.engine.dependencies import Dependencies
-from bgpsrte.engine.events import GracefulRestart
+from bgpsrte.engine.events import GracefulRestart, Updates
 from bgpsrte.engine.nexthop.table import NextHop
 from bgpsrte.engine.policy.policy import Candidate, Policy
 from bgpsrte.engine.refusals import LONGEST_WAIT
 from bgpsrte.engine.rib.path import Path
 from bgpsrte.engine.settings import BgpConfig, Config, LocalPolicy, SteeringConfig, Vrf
+from bgpsrte.wire.encoder import encode_announcement
 from bgpsrte.wire.family import Family
 from bgpsrte.wire.sr_policy import SidStructure
 from bgpsrte.wire.update import RouteTarget, ServiceSid
 from tests.engine.policy.test_on_demand import config as on_demand_config
-from tests.support.engine import Lab, Underlay, key, policy, route, segments
+from tests.support.engine import PEER, ROUTER_ID, Lab, Underlay, key, policy, route, segments
 
 PEERS = ["192.0.2.101", "192.0.2.102"]
 ENDPOINTS = ["192.0.2.4", "192.0.2.5"]
@@ -216,3 +217,19 @@ def test_the_router_id_is_the_sessions_unless_configured():
     assert str(lab.headend.router_id) == "192.0.2.1"
     lab.configure(Config(router_id=ip_address("10.1.1.1")))
     assert str(lab.headend.router_id) == "10.1.1.1"
+
+
+@pytest.mark.parametrize(
+    ("announcement", "can_wait"),
+    [
+        (route("10.0.0.0/24"), True),
+        (route("10.0.0.0/24", originator_id=ROUTER_ID), False),
+        (policy(segments(16004)), False),
+        (policy(segments(16004), endpoint="2001:db8::4"), False),
+    ],
+)
+def test_only_accepted_routes_can_wait_for_more_before_they_are_settled(announcement, can_wait):
+    lab = Lab()
+    body = encode_announcement(*announcement, lab.negotiated(PEER))
+    lab.headend.handle(Updates(ip_address(PEER), [body]), 0)
+    assert lab.headend.can_wait is can_wait

@@ -51,6 +51,9 @@ class QueueLink:
             yield [await self.queue.get()]
             self.queue.task_done()
 
+    def rest_of_batch(self):
+        return []
+
 
 class Answer(NamedTuple):
     status: int
