@@ -45,7 +45,6 @@ Run = tuple[Hashable, bytes, Sequence[Nlri], Sequence[tuple[int, ...]]]
 
 Reading = tuple[PackedAttributes, Steering]
 
-_Matcher = Callable[[bytes], re.Match[bytes] | None]
 _KNOWN = 2048
 _ZERO = bytes(4)
 _COMPLEMENT = bytes(range(255, -1, -1))
@@ -65,8 +64,8 @@ def _header(flags: int, codes: Iterable[int]) -> bytes:
 
 
 @cache
-def _attribute_matchers() -> tuple[_Matcher, _Matcher]:
-    """For attributes in ascending order (RFC 4271 5), which is twice as fast, and for any order.
+def _attribute_matcher(ascending: bool) -> Callable[[bytes], re.Match[bytes] | None]:
+    """For attributes in any order or, twice as fast, in the ascending one that RFC 4271 5 recommends.
 
     `(?(n)(?!))` refuses a second attribute for group n.
     """
@@ -89,9 +88,11 @@ def _attribute_matchers() -> tuple[_Matcher, _Matcher]:
         _header(CATEGORY, [AttributeCode.PREFIX_SID]) + b"(?(9)(?!))(%s)" % _lengths(range(256)),
     ]
     other = b"(?:%s|%s)%s" % (_header(CATEGORY, unread), _header(OPTIONAL, unread), _lengths(range(256)))
-    ascending = b"".join(known[:2]) + b"".join(b"(?:%s|)" % each for each in [*known[2:], other])
-    any_order = b"(?:%s)*" % b"|".join([*known, other])
-    return re.compile(ascending, re.DOTALL).fullmatch, re.compile(any_order, re.DOTALL).fullmatch
+    if ascending:
+        pattern = b"".join(known[:2]) + b"".join(b"(?:%s|)" % each for each in [*known[2:], other])
+    else:
+        pattern = b"(?:%s)*" % b"|".join([*known, other])
+    return re.compile(pattern, re.DOTALL).fullmatch
 
 
 class RouteReader:
@@ -100,7 +101,7 @@ class RouteReader:
     def __init__(
         self, negotiated: Negotiated, local_as: int, local_id: IPv4Address, peer_id: IPv4Address
     ) -> None:
-        self._match_ascending, self._match = _attribute_matchers()
+        self._match = _attribute_matcher(True)
         self._known: Cache[bytes, Reading] = Cache(_KNOWN)
         """A peer that sends one route at a time repeats its attributes. Others seldom do, and keeping all
         that they send would cost more than it saves, so most runs of misses are not kept."""
@@ -126,7 +127,7 @@ class RouteReader:
         return packed, (reach, next_hop, extended, service)
 
     def _check(self, area: bytes) -> Reading | None:
-        if not (match := self._match_ascending(area) or self._match(area)):
+        if not (match := self._match(area) or _attribute_matcher(False)(area)):
             return None
         origin, as_path, next_hop, med, preference, originator, clusters, extended, service = match.groups()
         # The search for an AS number also finds it astride two others, which only costs time. `in` is slower.
