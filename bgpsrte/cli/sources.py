@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator
 from ipaddress import IPv4Address, ip_address, ip_network
 from pathlib import Path
@@ -11,14 +12,18 @@ import click
 from click.core import ParameterSource
 
 from bgpsrte.cli.client import Client, socket_option
-from bgpsrte.cli.views.source import Source
+from bgpsrte.cli.views.source import AlikeEntry, Source
 from bgpsrte.engine.forwarding import PolicyKey
 from bgpsrte.model.rfc7951 import Json
+from bgpsrte.wire.reader import Cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 COLOR = click.IntRange(0, 2**32 - 1)
 CAPTURE = click.Path(path_type=Path, allow_dash=True, readable=False)
+
+_PREFIX_FIRST = re.compile(r'{"prefix": "([0-9a-f.:/]+)"').match
+_MOST_ALIKE = 20_000
 
 
 def policy_key(text: str) -> PolicyKey:
@@ -97,8 +102,12 @@ class Running:
 
 
 def list_entries(pieces: Iterable[bytes]) -> Iterator[Json]:
-    """The entries of `{"list": [{...}, {...}]}`, each as soon as it is whole."""
+    """The entries of `{"list": [{...}, {...}]}`, each as soon as it is whole.
+
+    A long list of routes has an entry on each line, and most lines end like an earlier one.
+    """
     decoder, held, begun = json.JSONDecoder(), "", False
+    known: Cache[str, tuple[Json, dict[str, Any]]] = Cache(_MOST_ALIKE)
     for text in codecs.iterdecode(pieces, "utf-8"):
         held += text
         if not begun:
@@ -106,9 +115,18 @@ def list_entries(pieces: Iterable[bytes]) -> Iterator[Json]:
             begun = bool(bracket)
         end = 0
         while (start := held.find("{", end)) >= 0:
+            first = _PREFIX_FIRST(held, start)
+            stop = held.find(",\n", start) if first else -1
+            if first and stop > 0 and (found := known.get(held[first.end() : stop])):
+                alike, end = AlikeEntry(found[0]), stop
+                alike["prefix"], alike.derived = first[1], found[1]
+                yield alike
+                continue
             try:
                 entry, end = decoder.raw_decode(held, start)
             except json.JSONDecodeError:
                 break
+            if first and end == stop:
+                known.keep(held[first.end() : stop], (entry.copy(), {}), 0)
             yield entry
         held = held[end:]

@@ -12,7 +12,9 @@ from bgpsrte.cli.client import Client
 from bgpsrte.cli.main import main
 from bgpsrte.cli.sources import Running, list_entries
 from bgpsrte.cli.views import fib, peers, policies, routes, sids, topology
+from bgpsrte.cli.views.output import write_json, write_lines
 from bgpsrte.cli.views.replayed import Replayed
+from bgpsrte.cli.views.source import AlikeEntry
 from bgpsrte.engine.view import StateView
 from bgpsrte.model.state.tree import State
 from tests.support import link_state, networks
@@ -71,6 +73,41 @@ async def test_a_long_list_is_limited_in_a_table_and_whole_in_json():
         )
         assert "10.0.9.0/32" in (await site.cli("show", "routes", "10.0.9.0/32")).stdout
         assert "Route 10.0.9.0/32" in (await site.cli("explain", "10.0.9.0")).stdout
+
+
+async def test_routes_that_are_alike_print_as_they_do_one_by_one(capsys):
+    def printed(source):
+        write_json(routes.gather(source, routes.RouteFilter()))
+        write_lines(routes.lines(routes.gather(source, routes.RouteFilter(), brief=True)))
+        write_lines(routes.lines(routes.gather(source, routes.RouteFilter(color=7), brief=True)))
+        return capsys.readouterr().out
+
+    async with serving() as site:
+        site.announce(policy([16002]))
+        for color in (100, 7):
+            site.announce(
+                route(*(f"10.{n >> 2}.{color}.{n % 4}" for n in range(750)), colors=[color], med=color)
+            )
+            site.announce(route(*(f"fd00:{n}:{color}::/48" for n in range(500)), colors=[color]))
+        await site.settled()
+        live = Running(Client(site.socket))
+        paths = await asyncio.to_thread(list, routes.gather(live, routes.RouteFilter())["routes"])
+        assert sum(isinstance(path, AlikeEntry) for path in paths) > 500
+        direct = Replayed(State(StateView(site.headend), site.dataplane, site.store.current.tree))
+        lines = (await asyncio.to_thread(printed, live)).splitlines()
+        expected = printed(direct).splitlines()
+    assert json.loads("".join(lines[:2502])) == json.loads("".join(expected[:2502]))
+    assert lines[2502:] == expected[2502:] and len(lines) == 2502 + 2503 + 1252
+
+
+def test_entries_that_end_alike_are_read_however_the_answer_is_split():
+    endings = [{"a": ",\n}"}, {"a": [{"prefix": "::/0"}]}, {}]
+    entries = [{"prefix": f"10.0.{n}.0/24"} | ending for n in range(4) for ending in endings]
+    lines = [*map(json.dumps, entries), json.dumps(entries[1], indent=1), json.dumps(entries[0])]
+    answer = ('{"m:list": [\n' + ",\n".join(lines) + "\n]}").encode()
+    for size in (1, 7, 100, len(answer)):
+        pieces = (answer[at : at + size] for at in range(0, len(answer), size))
+        assert list(list_entries(pieces)) == [*entries, entries[1], entries[0]]
 
 
 def test_entries_are_read_however_the_answer_is_split():

@@ -20,14 +20,14 @@ from typing import BinaryIO, NamedTuple, TypeVar
 
 import click
 
-from bgpsrte.cli.views.source import Source
+from bgpsrte.cli.views.source import AlikeEntry, Source
 from bgpsrte.model.rfc7951 import STATUS, Json
 from bgpsrte.wire.text import printable
 
 T = TypeVar("T")
 
 _USUAL_WIDTH, _LEAST_WIDTH = 100, 40
-_GAP = "  "
+_GAP, _ESCAPE = "  ", "\x1b"
 _PAGE = 1000
 _NARROWEST = 24
 _COLORS = {
@@ -106,20 +106,23 @@ def _page(rows: Sequence[Row]) -> Iterator[str]:
             columns[name] = list(map(texts.__getitem__, values))
     widths = _widths({name: [name, *set(cells)] for name, cells in columns.items()})
     yield click.style(_GAP.join(name.ljust(width) for name, width in widths.items()).rstrip(), bold=True)
-    shown = []
+    shown: list[Sequence[str]] = []
     overflow: Sequence[list[str]] = [[]] * len(rows)
     for name, width in widths.items():
-        made = {text: _cell(name, text or "-", width) for text in set(columns[name])}
-        padded, overflow = zip(*map(made.__getitem__, columns[name]), strict=True)
-        shown.append(padded)
+        if name in _STATE_COLUMNS or max(map(len, columns[name])) > width:
+            made = {text: _cell(name, text or "-", width) for text in set(columns[name])}
+            padded, overflow = zip(*map(made.__getitem__, columns[name]), strict=True)
+            shown.append(padded)
+        else:
+            shown.append([(text or "-").ljust(width) for text in columns[name]])
     moved = list(columns)[len(widths) :]
-    for number, (row, *cells) in enumerate(zip(rows, *shown, strict=True)):
-        yield _GAP.join(cells).rstrip()
+    for number, line in enumerate(map(_GAP.join, zip(*shown, strict=True))):
+        yield line.rstrip()
         yield from overflow[number]
         for other in moved:
             if text := columns[other][number]:
                 yield from wrapped(f"{other.lower()}: {text}", 2)
-        for note in row.notes:
+        for note in rows[number].notes:
             yield from wrapped(note, 2)
 
 
@@ -183,7 +186,16 @@ def limited(view: Json, limit: int, advice: str) -> Json:
 
 def write_lines(lines: Iterable[str]) -> None:
     plain = not sys.stdout.isatty() or bool(os.environ.get("NO_COLOR"))
-    sys.stdout.writelines(f"{click.unstyle(line) if plain else line}\n" for line in lines)
+    sys.stdout.writelines(f"{click.unstyle(line) if plain and _ESCAPE in line else line}\n" for line in lines)
+
+
+def _entry_text(entry: object) -> str:
+    if not isinstance(entry, AlikeEntry):
+        return _json_text(entry)
+    start = f'{{"prefix": "{entry["prefix"]}"'
+    if not (ending := entry.derived.get("json")):
+        ending = entry.derived["json"] = _json_text(entry).removeprefix(start)
+    return f"{start}{ending}"
 
 
 def write_json(view: Json) -> None:
@@ -195,7 +207,7 @@ def write_json(view: Json) -> None:
         if isinstance(value, Iterator):
             write("[")
             for number, entry in enumerate(value):
-                write(f"{',' * bool(number)}\n  {_json_text(entry)}")
+                write(f"{',' * bool(number)}\n  {_entry_text(entry)}")
             write("]")
         else:
             write(json.dumps(value))

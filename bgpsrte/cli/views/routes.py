@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bgpsrte.cli.views import formats
 from bgpsrte.cli.views.output import Row, paragraphs, remark, table
-from bgpsrte.cli.views.source import BGP, Source, picked
+from bgpsrte.cli.views.source import BGP, AlikeEntry, Source, picked
 from bgpsrte.errors import Failure
 from bgpsrte.model.rfc7951 import MOST_VPN_ROUTES, ROUTE_FAMILIES, STATUS, Json
 from bgpsrte.wire.family import Family, IPAddress, Safi
@@ -53,7 +53,10 @@ def gather(source: Source, wanted: RouteFilter, *, brief: bool = False) -> Json:
 
 def lines(view: Json) -> Iterator[str]:
     def row(path: Json) -> Row:
-        cells, notes = _row(pickle.dumps(path | {"prefix": ""}))
+        derived = path.derived if isinstance(path, AlikeEntry) else {}
+        if not (alike := derived.get("row")):
+            alike = derived["row"] = _row(pickle.dumps(path | {"prefix": ""}))
+        cells, notes = alike
         return Row({**cells, "PREFIX": path["prefix"]}, notes)
 
     return paragraphs([table(view["routes"], row)], "No routes.")
@@ -86,7 +89,6 @@ def _scanned(source: Source, wanted: RouteFilter, brief: bool) -> Iterator[Json]
         shown = f"{_SHOWN};{_ALSO_SHOWN[family.safi]}"
         fields, text = f"automatic-steering(color;end-point);{STATUS}({shown})", str(family)
         for route in source.entries(path, fields if brief else None):
-            route = route.copy()
             status, steering = route.pop(STATUS), route.pop("automatic-steering", None)
             route["family"] = text
             if steering:

@@ -4,11 +4,19 @@ What a view gathers is `Json` too, and its lists may be iterators.
 """
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 from bgpsrte.model.rfc7951 import Json
 
 BGP = "ietf-routing:routing/control-plane-protocols/control-plane-protocol=ietf-bgp:bgp,default/ietf-bgp:bgp"
+
+
+class AlikeEntry(Json):
+    """One of many entries that differ only in their first member, the prefix."""
+
+    __slots__ = ("derived",)
+    derived: dict[str, Any]
+    """They share it, so that a view can keep here what it makes of the other members."""
 
 
 class Source(Protocol):
@@ -16,7 +24,10 @@ class Source(Protocol):
         """A container, or one entry of a list; empty where there is none."""
 
     def entries(self, path: str, fields: str | None = None) -> Iterator[Json]:
-        """A list's entries, fetched as they are taken. `fields` names all that the reader needs of each."""
+        """A list's entries, fetched as they are taken. `fields` names all that the reader needs of each.
+
+        The reader may add and remove members of a route, but not change them: others may share them.
+        """
 
     def explain_route(self, destination: str, vrf: str | None, flow: Json | None = None) -> Json: ...
 
