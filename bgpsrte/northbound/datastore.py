@@ -175,7 +175,10 @@ class Datastore:
         text, large = bytearray(opening.encode()), False
         with ExitStack() as held:
             for count, piece in enumerate(pieces, 1):
-                text += (await asyncio.to_thread(piece.text)).encode()
+                printing = (
+                    asyncio.to_thread(piece.text) if piece.document else asyncio.sleep(0, piece.printed)
+                )
+                text += (await printing).encode()
                 if not large and (
                     len(text) > limits.LARGE_ANSWER_BYTES or count > limits.LARGE_ANSWER_PIECES
                 ):

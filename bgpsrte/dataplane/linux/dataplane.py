@@ -316,7 +316,7 @@ class LinuxDataplane:
         return self._desired.binding_entries[sid].status()
 
     def route_status(self, table: int, afi: Afi, prefix: Prefix) -> Status:
-        place = RouteKey(table, afi, prefix)
+        place = tuple.__new__(RouteKey, (table, afi, prefix))
         queued = self._desired.is_queued(place)
         status = self.group_status(self.routes[table, afi][prefix])
         settings, tables = self._desired.settings, self.underlay.tables

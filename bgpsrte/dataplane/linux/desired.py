@@ -102,7 +102,7 @@ class FibEntry:
         written, cause = self.outcome
         if written is not self.wanted or (self.routes_missing and not cause):
             return Status(KernelState.PENDING, None, self.id or None)
-        return Status(KernelState.REFUSED if cause else KernelState.PROGRAMMED, cause, self.id or None)
+        return tuple.__new__(Status, (KernelState.REFUSED if cause else _PROGRAMMED, cause, self.id or None))
 
 
 RouteWrite = tuple[bool, int, Afi, FibEntry, Sequence[Prefix]]
@@ -116,6 +116,10 @@ class Audit(IntEnum):
     OBJECTS = 1
     """Nexthops and labels."""
     EVERYTHING = 2
+
+
+_EVERYTHING, _PROGRAMMED = Audit.EVERYTHING, KernelState.PROGRAMMED
+"""Python 3.11 is slow to find a member in its enumeration."""
 
 
 class FibSettings(NamedTuple):
@@ -204,8 +208,8 @@ class Backlog:
 
     def touches(self, place: RouteKey) -> bool:
         """For the loop alone. The index is built on demand, since mostly nobody asks."""
-        if self.audit is Audit.EVERYTHING or not (self.steps or self.recheck):
-            return self.audit is Audit.EVERYTHING
+        if (everything := self.audit is _EVERYTHING) or not (self.steps or self.recheck):
+            return everything
         fresh = self.steps[self._indexed :]
         self._indexed += len(fresh)
         for _, table, afi, _, prefixes in fresh:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from ipaddress import IPv6Address, ip_address, ip_network
 from socket import AF_INET, AF_INET6, inet_ntop
-from typing import Any
 
 from bgpsrte.dataplane.interface import Status
 from bgpsrte.engine.forwarding import Member, PolicyKey
@@ -16,6 +15,7 @@ from bgpsrte.wire.text import printable
 POLICY_TYPES = "ietf-sr-policy-types"
 UINT32_MAX = 2**32 - 1
 
+_IPV4, _DECIMAL = Afi.IPV4, [str(octet) for octet in range(256)]
 _LAST_TIME = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
 
@@ -42,12 +42,14 @@ def address_order(value: IPAddress) -> tuple[int, int]:
 
 
 def prefix_text(afi: Afi, prefix: Prefix) -> str:
-    family, size = (AF_INET, 4) if afi is Afi.IPV4 else (AF_INET6, 16)
-    return f"{inet_ntop(family, prefix[1:].ljust(size, bytes(1)))}/{prefix[0]}"
+    if afi is not _IPV4:
+        return f"{inet_ntop(AF_INET6, prefix[1:].ljust(16, bytes(1)))}/{prefix[0]}"
+    length, a, b, c, d = prefix.ljust(5, b"\0")
+    return f"{_DECIMAL[a]}.{_DECIMAL[b]}.{_DECIMAL[c]}.{_DECIMAL[d]}/{_DECIMAL[length]}"
 
 
-def prefix_order(prefix: Any) -> tuple[bytes, int]:
-    return prefix[1:], prefix[0]
+def prefix_order(prefix: Prefix) -> bytes:
+    return prefix[1:].ljust(16, b"\0") + prefix[:1]
 
 
 def parse_prefix(text: str) -> tuple[Afi, Prefix]:
