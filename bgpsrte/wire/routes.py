@@ -45,7 +45,7 @@ Run = tuple[Hashable, bytes, Sequence[Nlri], Sequence[tuple[int, ...]]]
 
 Reading = tuple[PackedAttributes, Steering]
 
-_KNOWN = 2048
+_MANY_MISSES, _SAMPLE_EVERY = 64, 17  # A prime, so that no usual rhythm of repeats eludes it.
 _ZERO = bytes(4)
 _COMPLEMENT = bytes(range(255, -1, -1))
 _DEFAULT_PREFERENCE = DEFAULT_LOCAL_PREF.to_bytes(4)
@@ -102,10 +102,10 @@ class RouteReader:
         self, negotiated: Negotiated, local_as: int, local_id: IPv4Address, peer_id: IPv4Address
     ) -> None:
         self._match = _attribute_matcher(True)
-        self._known: Cache[bytes, Reading] = Cache(_KNOWN)
-        """A peer that sends one route at a time repeats its attributes. Others seldom do, and keeping all
-        that they send would cost more than it saves, so most runs of misses are not kept."""
+        self._known: Cache[bytes, Reading] = Cache(2048)
+        """A peer that sends one route at a time repeats its attributes."""
         self._misses = 0
+        """Each hit halves it. While it is high only a sample is kept, which shows when repeats begin."""
         self._last_packed: tuple[object, PackedAttributes] = None, b""
         """Candidate paths and BGP-LS mostly repeat the attributes up to CLUSTER_LIST."""
         self._families = {f for f in Family if f.safi in ROUTE_SAFIS and negotiated.four_octet_as}
@@ -119,7 +119,11 @@ class RouteReader:
         if section is None:
             return None
         codec, reach, area, _ = section
-        if codec.family not in self._families or not (found := self._known.get(area) or self._check(area)):
+        if codec.family not in self._families:
+            return None
+        if found := self._known.get(area):
+            self._misses >>= 1
+        elif not (found := self._check(area)):
             return None
         if not reach:
             return found
@@ -130,7 +134,7 @@ class RouteReader:
         if not (match := self._match(area) or _attribute_matcher(False)(area)):
             return None
         origin, as_path, next_hop, med, preference, originator, clusters, extended, service = match.groups()
-        # The search for an AS number also finds it astride two others, which only costs time. `in` is slower.
+        # An AS number is also found astride two others, which only costs time. `partition` outruns `in`.
         if not origin or not as_path or as_path.partition(_ZERO)[1] or as_path.partition(self._looped_as)[1]:
             return None
         if originator == self._looped_id or (self._external and (preference or originator or clusters)):
@@ -146,7 +150,9 @@ class RouteReader:
         )
         found = selection + area, (b"", next_hop, extended, service)
         self._misses += 1
-        return found if self._misses // _KNOWN % 8 else self._known.keep(area, found, len(area))
+        if self._misses < _MANY_MISSES or not self._misses % _SAMPLE_EVERY:
+            self._known.keep(area, found, len(area))
+        return found
 
     def pack(self, attributes: PathAttributes) -> PackedAttributes:
         """For attributes that are kept decoded."""

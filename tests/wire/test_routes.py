@@ -134,6 +134,14 @@ def test_routes_that_share_a_next_hop_keep_attributes_of_their_own():
     assert len(lab.peer().paths) == 1
 
 
+def test_attributes_that_repeat_are_stored_once_even_after_many_that_did_not():
+    lab = Lab()
+    lab.announce(*(route(f"10.0.{n}.0/24", med=n) for n in range(200)))
+    lab.announce(*(route(f"10.1.{n}.0/24", med=1000 + n // 4) for n in range(200)))
+    [path] = lab.peer().every_path()
+    assert len({id(packed) for packed in list(path.nlri.values())[-100:]}) == 25
+
+
 def test_a_batch_of_updates_leads_to_the_same_as_one_at_a_time():
     """Also where one of them disables a family, resets the session, or has labels that read in two ways."""
     values, negotiated, refusals = Values(0), Negotiated(), set()
