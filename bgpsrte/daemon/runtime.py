@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 _MALFORMED_ATTRIBUTE_LIST = (3, 1)
 _UPDATE_ERRORS = {Cause.MALFORMED_NLRI: (3, 10), Cause.MALFORMED_NEXT_HOP: (3, 9)}
 _BATCH_SECONDS = 0.008
-"""Routes are read for so long without a pause, as each step of the engine and the writer has a fixed cost."""
+"""After this no more input joins a batch. Each batch has a fixed cost in the engine and the writer."""
 
 
 class EngineRuntime(Runtime):

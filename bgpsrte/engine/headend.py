@@ -131,7 +131,7 @@ class Headend:
 
     @property
     def can_wait(self) -> bool:
-        """The events since the last `settle` have touched no session and no candidate path."""
+        """The events since the last `settle` have made no notice and changed no candidate path."""
         return not (self.rib.notices or any(map(self.rib.tables.is_unsettled, _POLICY_FAMILIES)))
 
     def underlay_changed(self) -> None:

@@ -147,7 +147,7 @@ class SpeakerLink(ABC):
         """Start-up has succeeded: sessions may open, and from now on an exit is a crash."""
 
     async def batches(self) -> AsyncIterator[list[Event]]:
-        """Nothing is read while a batch is being handled, which in the end slows the peers."""
+        """Nothing is read until the caller asks for more, which in the end slows the peers."""
         while not (self.orderly or self._leaving) and (data := await self._streams.read()):
             if events := self.feed(data):
                 yield events

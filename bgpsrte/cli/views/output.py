@@ -97,7 +97,7 @@ def paragraphs(blocks: Iterable[Iterable[str]], otherwise: str | None = None) ->
 
 
 def _page(rows: Sequence[Row]) -> Iterator[str]:
-    """Column by column, and each distinct cell once, since a table may have a million rows."""
+    """Column by column, since a table may have a million rows."""
     columns: dict[str, list[str]] = {}
     for name in rows[0].cells:
         values = [row.cells.get(name) for row in rows]

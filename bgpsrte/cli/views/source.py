@@ -16,7 +16,8 @@ class AlikeEntry(Json):
 
     __slots__ = ("derived",)
     derived: dict[str, Any]
-    """They share it, so that a view can keep here what it makes of the other members."""
+    """All such entries share this, so a view can keep here what it makes of their other members. A view that
+    changes entries must change them all in the same way, and keep the prefix first."""
 
 
 class Source(Protocol):
@@ -26,7 +27,7 @@ class Source(Protocol):
     def entries(self, path: str, fields: str | None = None) -> Iterator[Json]:
         """A list's entries, fetched as they are taken. `fields` names all that the reader needs of each.
 
-        The reader may add and remove members of a route, but not change them: others may share them.
+        The reader may add and remove a route's members. Their values may be shared, and must stay.
         """
 
     def explain_route(self, destination: str, vrf: str | None, flow: Json | None = None) -> Json: ...
