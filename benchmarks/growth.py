@@ -60,6 +60,7 @@ def queries(runs):
         for form in ("table", "json"):
             start = time.perf_counter()
             command = [
+                *("env", "--unset=PYTHONUNBUFFERED"),  # Containers set it, and each line then costs a write.
                 *BGPSRTE,
                 "show",
                 "routes",
