@@ -27,7 +27,7 @@ from bgpsrte.wire.text import printable
 T = TypeVar("T")
 
 _USUAL_WIDTH, _LEAST_WIDTH = 100, 40
-_GAP, _ESCAPE = "  ", "\x1b"
+_GAP = "  "
 _PAGE = 1000
 _NARROWEST = 24
 _COLORS = {
@@ -116,13 +116,13 @@ def _page(rows: Sequence[Row]) -> Iterator[str]:
         else:
             shown.append([(text or "-").ljust(width) for text in columns[name]])
     moved = list(columns)[len(widths) :]
-    for number, line in enumerate(map(_GAP.join, zip(*shown, strict=True))):
-        yield line.rstrip()
+    for number, (row, *cells) in enumerate(zip(rows, *shown, strict=True)):
+        yield _GAP.join(cells).rstrip()
         yield from overflow[number]
         for other in moved:
             if text := columns[other][number]:
                 yield from wrapped(f"{other.lower()}: {text}", 2)
-        for note in rows[number].notes:
+        for note in row.notes:
             yield from wrapped(note, 2)
 
 
@@ -186,7 +186,7 @@ def limited(view: Json, limit: int, advice: str) -> Json:
 
 def write_lines(lines: Iterable[str]) -> None:
     plain = not sys.stdout.isatty() or bool(os.environ.get("NO_COLOR"))
-    sys.stdout.writelines(f"{click.unstyle(line) if plain and _ESCAPE in line else line}\n" for line in lines)
+    sys.stdout.writelines(f"{click.unstyle(line) if plain else line}\n" for line in lines)
 
 
 def _entry_text(entry: object) -> str:

@@ -112,8 +112,7 @@ class RouteTable:
         return requests
 
     def send(self, requests: list[bytes]) -> None:
-        if requests:
-            self._note(self._netlink.write(requests))
+        self._note(self._netlink.write(requests))
 
     def _note(self, refusals: Mapping[bytes, KernelError]) -> None:
         for request, refusal in refusals.items():
