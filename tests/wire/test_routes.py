@@ -76,7 +76,7 @@ def test_whole_or_damaged_an_update_leads_to_the_same_routes_either_way(family):
         session["peer_as"] = values.choice([LOCAL_AS, LOCAL_AS, LOCAL_AS, 64512])
         lab = Lab()
         lab.up(**session)
-        for _ in range(6):
+        for _ in range(8):
             second = rearranged(values, intact)
             second = values.damaged(second) if values.flag() else second
             section = lab.peer().decoder.only_section(second)
@@ -84,7 +84,7 @@ def test_whole_or_damaged_an_update_leads_to_the_same_routes_either_way(family):
             for bodies in [second], [intact, second]:  # Its key is new, then mostly known.
                 fast = routes_after(bodies, parse_all=False, **session)
                 assert fast == routes_after(bodies, parse_all=True, **session), second.hex()
-    assert read_fast > 30
+    assert read_fast > 60
 
 
 @pytest.mark.parametrize(
